@@ -1,0 +1,29 @@
+defaults:
+  - _self_
+  - phantom: mie
+  - variant: auto
+  - network: fast
+  - schedule: fast
+  - noise: default
+  - logger: wandb
+  - override hydra/job_logging: none
+
+format_version: 1
+seed: 0
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+overwrite: false # replace what another run left in output_dir
+
+trainer: # arguments of lightning.Trainer; add others as +trainer.key=value
+  accelerator: auto
+  devices: 1
+  strategy: auto
+  log_every_n_steps: 25
+
+hydra:
+  output_subdir: null # run.json holds the configuration
+  job:
+    name: pifon
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}

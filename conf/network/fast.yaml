@@ -1,0 +1,10 @@
+units: dimensionless # lengths in 1/k, with k estimated from the measurement
+bounded: true # εr ≥ 1 and σ ≥ 0
+b1:
+  width: 64
+  depth: 3
+  fourier_scale: 0.4
+ep:
+  width: 32
+  depth: 3
+  fourier_scale: null

@@ -1,0 +1,19 @@
+# A user's scan. The keys are the options of `pifon reconstruct`.
+defaults:
+  - /paper@paper: cylinder
+
+kind: file
+snr: null
+b1: null
+magnitude: null
+phase: null
+mask: null
+labels: null
+reference: null
+phase_kind: null
+phase_units: auto
+conjugate: false
+frequency: null # Hz
+field_strength: null # T
+voxel_size: null # mm: one number, or [x, y, z]
+axes: null

@@ -1,0 +1,10 @@
+# The paper's infinite cylinder in air under a TMz plane wave, from the exact series.
+defaults:
+  - /paper@paper: mie
+
+kind: mie
+snr: 200
+wavelength: 2.437 # m, in air; also the cylinder's radius
+permittivity: 3.0
+conductivity: 0.01 # S/m
+pixels: 81 # across four radii

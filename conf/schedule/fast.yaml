@@ -1,0 +1,14 @@
+steps: 3000
+optimizer: soap
+learning_rate: 1.5e-2
+decay: linear # 30 steps of warm-up, then down to zero over the last 70 %
+measured_batch: 1024 # null takes every voxel
+collocation_batch: 512
+jitter: true # move collocation points within their voxels
+binning: true # average measured voxels where the field is oversampled
+rim_weight: 0.1 # of the mask's outermost voxels, which are partly air
+data_only: 0.1 # fraction of the steps that fit the measurement alone
+residual_weight: auto # auto follows the estimated noise: see docs/method.md
+residual_corner: 0.01 # of the pseudo-Huber loss; null squares the residual
+variation_weight: auto
+variation_corner: 0.3 # steeper slopes count as edges, and cost little more; null is plain TV

@@ -1,0 +1,14 @@
+steps: ${phantom.paper.steps}
+optimizer: adam
+learning_rate: 1.0e-3
+decay: stepped # a tenth after each third of the steps
+measured_batch: null
+collocation_batch: null
+jitter: false
+binning: false
+rim_weight: 1.0
+data_only: 0.0
+residual_weight: ${phantom.paper.residual_weight}
+residual_corner: null
+variation_weight: 0.0
+variation_corner: null

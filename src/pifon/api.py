@@ -1,0 +1,34 @@
+"""Reconstruction from Python."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from pifon.config import compose
+from pifon.data import Case, Maps, Measurement
+from pifon.pipeline import Job, run
+from pifon.simulate.phantom import Noise, degrade
+from pifon.validation import parse
+
+
+def reconstruct(
+    measurement: Measurement,
+    variant: str = "auto",
+    *,
+    seed: int = 0,
+    overrides: Sequence[str] = (),
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Maps:
+    """Map the electrical properties, in the measurement's shape and axis order.
+
+    `overrides` change the configuration, as in `["schedule.steps=500"]`. Files are written only if
+    `out` names a folder, which then gets all that `pifon reconstruct` leaves.
+    """
+    base = ["phantom=file", "logger=none", f"variant={variant}", f"seed={seed}"]
+    config = compose([*base, f"overwrite={overwrite}", *overrides])
+    measurement = degrade(measurement, parse(Noise, config.noise, "noise."), config.seed)
+    if out is None:
+        return Job(measurement, config).reconstruct()
+    config = config.model_copy(update={"output_dir": os.fspath(out)})
+    return run(config, Path(out), Case(measurement))

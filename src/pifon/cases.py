@@ -1,0 +1,27 @@
+"""From the `phantom` and `noise` blocks to a measurement, with its truth where that is known."""
+
+from pkgutil import resolve_name
+
+from pifon.config import Config
+from pifon.data import Case
+from pifon.errors import InputError
+from pifon.io.scan import Scan
+from pifon.simulate.phantom import Noise, degrade
+from pifon.validation import parse
+
+# Each is the `Options` of one `phantom.kind`, with a `build` method that gives a `Phantom`.
+PHANTOMS = {
+    "mie": "pifon.simulate.mie:MiePhantom",
+}
+
+
+def make_case(config: Config) -> Case:
+    """Read or simulate what the configuration asks for."""
+    noise = parse(Noise, config.noise, "noise.")
+    kind = config.phantom.get("kind")
+    options = {k: v for k, v in config.phantom.items() if k not in ("kind", "snr", "paper")}
+    if kind == "file":
+        return Case(degrade(parse(Scan, options, "phantom.").load(), noise, config.seed))
+    if kind not in PHANTOMS:
+        raise InputError(f"phantom.kind={kind} is none of: file, {', '.join(PHANTOMS)}.")
+    return parse(resolve_name(PHANTOMS[kind]), options, "phantom.").build().scan(noise, config.seed)

@@ -1,0 +1,69 @@
+"""Composing the Hydra configuration into plain, checked dictionaries."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal, cast
+
+import hydra
+import yaml
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pydantic import NonNegativeInt
+
+from pifon.errors import InputError
+from pifon.validation import Options, parse
+
+_PACKAGE = Path(__file__).resolve().parent
+# A wheel carries a copy of the checkout's conf/.
+CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+
+
+class Config(Options):
+    """The whole configuration. Each block is checked by the code that uses it."""
+
+    format_version: Literal[1]
+    seed: NonNegativeInt
+    output_dir: Any
+    overwrite: bool
+    phantom: dict[str, Any]
+    noise: dict[str, Any]
+    variant: dict[str, Any]
+    network: dict[str, Any]
+    schedule: dict[str, Any]
+    trainer: dict[str, Any]
+    logger: dict[str, Any]
+
+    def method_settings(self) -> dict[str, Any]:
+        """What a method is told: nothing of the phantom, the files or the added noise."""
+        return self.model_dump(include={"seed", "variant", "network", "schedule", "trainer"})
+
+
+def resolve(composed: DictConfig) -> Config:
+    """Resolve the interpolations, after which `${...}` in any value is only text."""
+    with configuration_errors():
+        values = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    return parse(Config, cast(dict[str, Any], values))
+
+
+def compose(overrides: Sequence[str] = ()) -> Config:
+    """The configuration that `python -m pifon.train` builds from the same overrides."""
+    callers_hydra = GlobalHydra.instance().hydra  # the caller may be a Hydra application itself
+    GlobalHydra.instance().clear()
+    try:
+        with configuration_errors(), hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+            return resolve(hydra.compose("config", list(overrides)))
+    finally:
+        GlobalHydra.instance().hydra = callers_hydra
+
+
+@contextmanager
+def configuration_errors() -> Iterator[None]:
+    """Report what Hydra refuses as the user's mistake that it is."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
+        cause = str(error).split("Config search path")[0].split("    full_key")[0]
+        raise InputError(f"Bad configuration: {' '.join(cause.split())}") from None

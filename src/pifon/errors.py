@@ -1,0 +1,45 @@
+"""Failures that are told to the user in a sentence, without a traceback."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class PifonError(Exception):
+    """Base of every failure whose message is meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(PifonError, ValueError):
+    """A file, option or configuration that cannot be used. The message names cause and mend."""
+
+    exit_status = 2
+
+
+class ConvergenceError(PifonError, RuntimeError):
+    """A training or a linear solve that gave no usable answer."""
+
+
+class StorageError(PifonError, OSError):
+    """A file that could not be written. What stood in its place is unharmed."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run after its state was saved. `args[0]` is the signal's number."""
+
+
+@contextmanager
+def exit_with_message() -> Iterator[None]:
+    """Turn a failure into a line on stderr and an exit status."""
+    try:
+        yield
+    except PifonError as error:
+        print(f"pifon: error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except Interrupted as stop:
+        print("pifon: stopped. The same command on the same folder resumes.", file=sys.stderr)
+        sys.exit(128 + stop.args[0])
+    except KeyboardInterrupt:
+        print("pifon: interrupted", file=sys.stderr)
+        sys.exit(130)

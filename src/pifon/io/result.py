@@ -1,0 +1,83 @@
+"""result.h5: the maps with their geometry, units and provenance."""
+
+import json
+from io import BytesIO
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from pifon import __version__
+from pifon.data import Grid, Maps, NiftiFrame
+from pifon.errors import InputError
+from pifon.io.atomic import write_atomically
+
+FORMAT_VERSION = 1
+UNITS = {
+    "conductivity": "S/m",
+    "permittivity": "relative",
+    "b1plus": "as the input's magnitude",
+    "phase": "rad",
+    "mask": "true inside the body",
+}
+
+
+class Result(NamedTuple):
+    """What result.h5 holds."""
+
+    maps: Maps
+    frequency: float  # Hz
+    config: dict[str, Any]
+
+
+def write_result(path: Path, result: Result) -> None:
+    maps, buffer = result.maps, BytesIO()
+    with h5py.File(buffer, "w") as file:
+        file.attrs.update(
+            format_version=FORMAT_VERSION,
+            pifon_version=__version__,
+            frequency=result.frequency,
+            affine=maps.grid.affine,
+            voxel_size=maps.grid.spacing,
+            units=json.dumps({"frequency": "Hz", "affine": "m", "voxel_size": "m"} | UNITS),
+            configuration=json.dumps(result.config),
+            warnings=json.dumps(maps.warnings),
+        )
+        if maps.grid.nifti is not None:
+            file.attrs["nifti"] = json.dumps(maps.grid.nifti._asdict())
+        for name, array in maps.arrays().items():
+            file.create_dataset(name, data=array).attrs["units"] = UNITS[name]
+        if maps.history:
+            file.attrs["history"] = json.dumps(maps.history)
+    write_atomically(path, buffer.getvalue())
+
+
+def read_result(path: Path) -> Result:
+    """Open a result.h5, or the one in a run's folder."""
+    path = path / "result.h5" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"{path}: no such file. Name the folder of a finished run.")
+    try:
+        with h5py.File(path) as file:
+            attrs = dict(file.attrs)
+            check_version(attrs["format_version"], FORMAT_VERSION, path)
+            arrays = {name: np.asarray(file[name]) for name in UNITS if name in file}
+        frame = NiftiFrame(**json.loads(attrs["nifti"])) if "nifti" in attrs else None
+        maps = Maps(
+            grid=Grid(arrays["mask"].shape, attrs["affine"], frame),
+            history=json.loads(attrs.get("history", "[]")),
+            warnings=tuple(json.loads(attrs["warnings"])),
+            **arrays,
+        )
+        return Result(maps, float(attrs["frequency"]), json.loads(attrs["configuration"]))
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path} is damaged, or is not a result of pifon: {error}") from None
+
+
+def check_version(found: int, known: int, path: Path) -> None:
+    """Refuse a stored file that a later release wrote."""
+    if found > known:
+        raise InputError(
+            f"{path} has format version {found}, and this pifon reads up to {known}. Upgrade pifon."
+        )

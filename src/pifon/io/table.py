@@ -1,0 +1,48 @@
+"""Rows of named values, as CSV and on the terminal."""
+
+import csv
+import math
+from collections.abc import Mapping, Sequence
+from io import StringIO
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+Rows = Sequence[Mapping[str, Any]]
+
+
+def columns_of(rows: Rows) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def cell(value: Any) -> str:
+    """A value as people read it."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def to_csv(rows: Rows) -> str:
+    """CSV in which no text can run as a spreadsheet's formula."""
+    buffer = StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    columns = columns_of(rows)
+    for values in [columns, *([row.get(key) for key in columns] for row in rows)]:
+        writer.writerow(
+            f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+            for value in values
+        )
+    return buffer.getvalue()
+
+
+def print_table(rows: Rows) -> None:
+    columns = columns_of(rows)
+    table = Table(box=box.SIMPLE_HEAD)
+    for column in columns:
+        table.add_column(Text(column))
+    for row in rows:
+        table.add_row(*(Text(cell(row.get(key))) for key in columns))
+    Console(width=1000).print(table)  # so wide that no figure is ever cut short

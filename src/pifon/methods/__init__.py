@@ -1,0 +1,34 @@
+"""The reconstruction methods. Each is a function from a `Task` to `Maps`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any
+
+from pifon.data import Maps, Measurement
+from pifon.errors import InputError
+from pifon.run.checkpoints import Checkpoints
+from pifon.survey import Survey
+
+# By `variant.name`, and imported on use.
+METHODS = {
+    "simplified": "pifon.methods.pifon.training:reconstruct",
+    "generalized": "pifon.methods.pifon.training:reconstruct",
+}
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a method is given. It holds no truth, and no name of a phantom or a file."""
+
+    measurement: Measurement  # with axes x, y, z
+    survey: Survey
+    settings: dict[str, Any]  # seed, variant, network, schedule and trainer
+    checkpoints: Checkpoints
+    log: Callable[[dict[str, float]], None]  # takes a row of the history
+
+
+def method_for(variant: str) -> Callable[[Task], Maps]:
+    if variant not in METHODS:
+        raise InputError(f"variant={variant} is none of: auto, {', '.join(METHODS)}.")
+    return resolve_name(METHODS[variant])

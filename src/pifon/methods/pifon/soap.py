@@ -1,0 +1,74 @@
+"""SOAP (Vyas et al., arXiv:2409.11321): Adam in the eigenbasis of Shampoo's preconditioner.
+
+On matrices this small, the cost of a step is the number of operations and not their size. So
+layers of one shape are stacked and stepped together, which `pytorch_optimizer.SOAP` does not do.
+The tests hold this class to that one's steps.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Soap(torch.optim.Optimizer):
+    """For parameters that are all matrices. The first step only finds the eigenbases."""
+
+    def __init__(
+        self,
+        params: Iterable[Tensor],
+        lr: float,
+        betas: tuple[float, float] = (0.95, 0.99),
+        refresh_every: int = 10,
+        eps: float = 1e-12,
+    ) -> None:
+        by_shape = defaultdict(list)
+        for matrix in params:
+            by_shape[matrix.shape].append(matrix)
+        defaults = {"lr": lr, "betas": tuple(betas), "refresh_every": refresh_every, "eps": eps}
+        super().__init__([{"params": group} for group in by_shape.values()], defaults)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        loss = None if closure is None else closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                self._step_group(group)
+        return loss
+
+    def _step_group(self, group: dict[str, Any]) -> None:
+        gradient = torch.stack([matrix.grad for matrix in group["params"]])
+        state = self.state[group["params"][0]]
+        beta1, beta2 = group["betas"]
+        if not state:
+            state.update(count=0, mean=torch.zeros_like(gradient), power=torch.zeros_like(gradient))
+            for side, factor in (("left", gradient), ("right", gradient.mT)):
+                state[side] = (1 - beta2) * factor @ factor.mT
+                # A loss that is NaN is reported by the training loop, not by LAPACK.
+                state[f"{side}_basis"] = torch.linalg.eigh(state[side].nan_to_num())[1].flip(-1)
+            return
+
+        count = state["count"] = state["count"] + 1
+        left, right = state["left_basis"], state["right_basis"]
+        mean = left.mT @ state["mean"].lerp_(gradient, 1 - beta1) @ right
+        power = state["power"].lerp_((left.mT @ gradient @ right).square_(), 1 - beta2)
+        update = left @ mean.div_(power.sqrt().add_(group["eps"])) @ right.mT
+        rate = group["lr"] * (1 - beta2**count) ** 0.5 / (1 - beta1**count)
+        for matrix, change in zip(group["params"], update, strict=True):
+            matrix.sub_(change, alpha=rate)
+
+        state["left"].baddbmm_(gradient, gradient.mT, beta=beta2, alpha=1 - beta2)
+        state["right"].baddbmm_(gradient.mT, gradient, beta=beta2, alpha=1 - beta2)
+        if count % group["refresh_every"] == 0:
+            _refresh_bases(state)
+
+
+def _refresh_bases(state: dict[str, Any]) -> None:
+    """One power iteration on each eigenbasis, with the second moments kept in the same order."""
+    for side, axis in (("left", 1), ("right", 2)):
+        basis = state[f"{side}_basis"]
+        mapped = state[side] @ basis
+        order = (basis * mapped).sum(1).argsort(descending=True)
+        state["power"] = state["power"].take_along_dim(order.unsqueeze(3 - axis), axis)
+        state[f"{side}_basis"] = torch.linalg.qr(mapped.take_along_dim(order[:, None], 2))[0]

@@ -1,0 +1,1 @@
+"""Sine networks that carry their spatial derivatives forward."""

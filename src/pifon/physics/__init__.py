@@ -1,0 +1,1 @@
+"""Constants and equations, in SI units with time dependence exp(+iωt)."""

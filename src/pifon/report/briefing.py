@@ -1,0 +1,47 @@
+"""What a run tells its user: what it understood, and what it doubts."""
+
+from typing import Any
+
+import numpy as np
+
+from pifon.data import Maps, Measurement
+from pifon.physics.medium import PROTON_HZ_PER_TESLA
+from pifon.survey import Survey
+
+
+def describe(measurement: Measurement, survey: Survey, variant: str) -> list[tuple[str, str]]:
+    """Named facts about the input, for the terminal and the report."""
+    grid, body, measured = measurement.grid, measurement.mask.sum(), measurement.measured.sum()
+    sides = " × ".join(f"{1e3 * side:.4g}" for side in grid.xyz.spacing)
+    tesla = measurement.frequency / PROTON_HZ_PER_TESLA
+    phase = "transceive, halved" if measurement.transceive else "transmit"
+    return [
+        ("Grid", " × ".join(map(str, grid.shape))),
+        ("Voxel size", f"{sides} mm along x, y, z"),
+        ("Frequency", f"{measurement.frequency / 1e6:.8g} MHz ({tesla:.2f} T)"),
+        ("Phase", phase + ("; no magnitude, so σ only" if measurement.magnitude is None else "")),
+        *(("Reading", note) for note in measurement.notes),
+        ("Voxels", f"{measured:,} measured, {body - measured:,} missing"),
+        ("Estimated SNR", f"{survey.snr:.0f}" if survey.snr < 1e4 else "above 10,000"),
+        ("Variant", variant),
+    ]
+
+
+def summary(maps: Maps, metrics: dict[str, Any]) -> list[tuple[str, str]]:
+    """Named facts about the outcome."""
+    medians = f"σ {np.nanmedian(maps.conductivity):.3g} S/m"
+    if maps.permittivity is not None:
+        medians += f", εr {np.nanmedian(maps.permittivity):.3g}"
+    facts = [("Median", medians)]
+    if "pnae" in metrics:
+        names = {"permittivity": "εr", "conductivity": "σ", "b1plus": "|B1+|"}
+        errors = [f"{names[k]} {value:.2f} %" for k, value in metrics["pnae"].items() if k in names]
+        facts.append(("PNAE", ", ".join(errors)))
+    if metrics["coverage"] < 1:
+        facts.append(("Coverage", f"{metrics['coverage']:.1%} of the mask"))
+    return [*facts, ("Time", f"{metrics['seconds']:.0f} s")]
+
+
+def tell(facts: list[tuple[str, str]], warnings: tuple[str, ...] = ()) -> None:
+    for name, fact in [*facts, *(("Warning", warning) for warning in warnings)]:
+        print(f"{name + ':':<15}{fact}", flush=True)

@@ -1,0 +1,49 @@
+"""Scores against the truth."""
+
+from typing import Any
+
+import numpy as np
+
+from pifon.data import Maps
+
+
+def pnae(estimate: np.ndarray, truth: np.ndarray) -> float:
+    """Peak-normalised absolute error in percent: mean |error| / max |truth|."""
+    return float(100 * np.abs(estimate - truth).mean() / np.abs(truth).max())
+
+
+def nrmse(estimate: np.ndarray, truth: np.ndarray) -> float:
+    """‖error‖ / ‖truth‖."""
+    return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
+
+
+def aligned(field: np.ndarray, onto: np.ndarray) -> np.ndarray:
+    """`field` turned by the constant phase that brings it closest to `onto`."""
+    return field * np.exp(1j * np.angle(np.nansum(onto * field.conj())))
+
+
+def score(maps: Maps, truth: Maps) -> dict[str, Any]:
+    """PNAE and NRMSE over the whole mask, and the share of it that the method covered."""
+    estimates, true = maps.arrays(), truth.arrays()
+    pairs = {
+        name: (estimates[name], true[name])
+        for name in ("permittivity", "conductivity")
+        if name in estimates and name in true
+    }
+    if maps.b1plus is not None and truth.b1plus is not None:
+        pairs["b1plus"] = np.abs(maps.b1plus), np.abs(truth.b1plus)
+        # A scan fixes the phase only up to a constant.
+        pairs["b1plus_complex"] = aligned(maps.b1plus, truth.b1plus), truth.b1plus
+
+    scores: dict[str, Any] = {"pnae": {}, "nrmse": {}}
+    for name, (estimate, exact) in pairs.items():
+        covered = truth.mask & np.isfinite(estimate) & np.isfinite(exact)
+        if exact[covered].any():  # a lossless body gives σ nothing to be normalised by
+            scores["pnae"][name] = pnae(estimate[covered], exact[covered])
+            scores["nrmse"][name] = nrmse(estimate[covered], exact[covered])
+    return scores
+
+
+def coverage(maps: Maps) -> float:
+    """The share of the mask that has a conductivity."""
+    return float(np.isfinite(maps.conductivity[maps.mask]).mean())

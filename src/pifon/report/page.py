@@ -1,0 +1,50 @@
+"""report.html: one page that needs no other file and no network."""
+
+import base64
+import json
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+
+from pifon import __version__
+from pifon.data import Maps
+from pifon.io.table import Rows, cell, columns_of
+
+_TITLES = {
+    "conductivity": "Conductivity",
+    "permittivity": "Relative permittivity",
+    "magnitude": "B1+ magnitude",
+    "phase": "B1+ phase",
+    "losses": "Losses",
+}
+
+
+def render_page(
+    facts: list[tuple[str, str]],
+    maps: Maps,
+    metrics: dict[str, Any],
+    figures: dict[str, bytes],
+    config: dict[str, Any],
+) -> str:
+    tables: dict[str, tuple[str, Rows]] = {}
+    if "pnae" in metrics:
+        tables["Errors"] = (
+            f"Over the {metrics['coverage']:.0%} of the mask that the method covers. PNAE is the "
+            "mean absolute error over the peak of the truth.",
+            [
+                {"quantity": name, "PNAE (%)": value, "NRMSE": metrics["nrmse"][name]}
+                for name, value in metrics["pnae"].items()
+            ],
+        )
+    template = files("pifon.report").joinpath("page.html").read_text(encoding="utf-8")
+    return jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+        facts=[*facts, ("Time", f"{metrics['seconds']:.0f} s")],
+        warnings=maps.warnings,
+        tables=tables,
+        figures={_TITLES[name]: base64.b64encode(png).decode() for name, png in figures.items()},
+        configuration=json.dumps(config, indent=2, ensure_ascii=False),
+        version=__version__,
+        cell=cell,
+        columns_of=columns_of,
+    ).lstrip()

@@ -1,0 +1,1 @@
+"""What a run keeps as it goes: its folder, its checkpoints and its log."""

@@ -1,0 +1,111 @@
+"""checkpoints/last.ckpt: written atomically as a run goes, and when it is told to stop."""
+
+import signal
+import threading
+import time
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from pifon.errors import InputError, Interrupted
+from pifon.io.atomic import write_atomically
+from pifon.io.result import check_version
+
+FORMAT_VERSION = 1
+SECONDS_BETWEEN = 10.0
+# submitit announces pre-emption and the time limit with USR2.
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
+
+
+def save_checkpoint(state: dict[str, Any], path: Path) -> None:
+    """Store tensors and plain values, so that `torch.load(weights_only=True)` reads them."""
+    import torch
+
+    buffer = BytesIO()
+    torch.save(state | {"format_version": FORMAT_VERSION}, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_checkpoint(path: Path) -> dict[str, Any]:
+    import torch
+
+    try:
+        with zipfile.ZipFile(path) as archive:  # PyTorch itself does not verify the checksums
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile("a checksum is wrong")
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        version = state.pop("format_version")
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file.") from None
+    except Exception as error:  # damage surfaces as almost any error of the unpickler
+        raise InputError(
+            f"The checkpoint {path} is damaged ({str(error).splitlines()[0]}). Delete it, and the "
+            "same command starts afresh."
+        ) from None
+    check_version(version, FORMAT_VERSION, path)
+    return state
+
+
+class Checkpoints:
+    """Tells a method when to save its state. With no `path`, nothing is kept."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        self._saved_at = time.monotonic()
+        self._pending: int | None = None
+        self._handlers: dict[int, Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Path | None]]:
+        return Checkpoints, (self.path,)  # signal handlers belong to one process
+
+    def load(self) -> dict[str, Any] | None:
+        """The state to resume from, if there is one."""
+        return load_checkpoint(self.path) if self.path and self.path.exists() else None
+
+    @property
+    def due(self) -> bool:
+        return self._pending is not None or time.monotonic() - self._saved_at > SECONDS_BETWEEN
+
+    def save(self, state: dict[str, Any]) -> None:
+        if self.path:
+            save_checkpoint(state, self.path)
+        self.saved()
+
+    def saved(self) -> None:
+        """Note that the state is safe, and act on the signal that was waiting for that."""
+        self._saved_at = time.monotonic()
+        number, self._pending = self._pending, None
+        if number is None:
+            return
+        handler = self._handlers[number]
+        if not callable(handler) or handler is signal.default_int_handler:
+            raise Interrupted(number)
+        handler(number, None)  # a launcher's, which may requeue the job
+
+    @contextmanager
+    def deferring_signals(self) -> Iterator[None]:
+        """Within this, a request to stop makes a checkpoint `due`, and waits until it is saved."""
+        if self.path and threading.current_thread() is threading.main_thread():
+            handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+            self._handlers = {n: h for n, h in handlers.items() if h is not signal.SIG_IGN}
+        self.listen()
+        try:
+            yield
+        finally:
+            for number, handler in self._handlers.items():
+                signal.signal(number, handler)
+        self.saved()
+
+    def listen(self) -> None:
+        """Take the signals, or take them back from Lightning."""
+        for number in self._handlers:
+            signal.signal(number, self._defer)
+
+    def _defer(self, number: int, frame: Any) -> None:
+        if self._pending == number == signal.SIGINT:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        if self._pending is None or number != signal.SIGTERM:  # SLURM sends TERM beside USR2
+            self._pending = number

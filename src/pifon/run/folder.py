@@ -1,0 +1,137 @@
+"""A run's folder, and the rules that keep one run from harming another's work."""
+
+import hashlib
+import json
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from pifon.config import Config
+from pifon.data import Measurement
+from pifon.errors import InputError, PifonError
+from pifon.io.atomic import write_json
+from pifon.io.result import check_version
+
+FORMAT_VERSION = 1
+CHECKPOINT = "checkpoints/last.ckpt"
+RECORD = "run.json"
+# All that a run may leave. Nothing else in the folder is ever replaced or removed.
+OUTPUTS = (
+    CHECKPOINT,
+    "conductivity.nii.gz",
+    "permittivity.nii.gz",
+    "b1plus.nii.gz",
+    "result.mat",
+    "losses.csv",
+    "report.html",
+    "result.h5",
+    "metrics.json",
+    RECORD,
+)
+
+
+def fingerprint(measurement: Measurement, config: Config) -> str:
+    """Differs between two runs if their data or their method's settings do."""
+    settings = config.method_settings()
+    del settings["trainer"]  # a run may resume on other hardware
+    facts = [settings, measurement.frequency, measurement.transceive, measurement.grid.shape]
+    digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
+    for name, array in (measurement.arrays() | {"affine": measurement.grid.affine}).items():
+        digest.update(name.encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """The folder's run.json, or nothing."""
+    path = folder / RECORD
+    try:
+        record = json.loads(path.read_text())
+        version = record["format_version"]
+    except FileNotFoundError:
+        return {}
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged, or not pifon's. Choose another folder.") from None
+    check_version(version, FORMAT_VERSION, path)
+    return record
+
+
+def is_finished(folder: Path) -> bool:
+    return read_record(folder).get("status") == "finished" and (folder / "result.h5").exists()
+
+
+class RunFolder:
+    """The folder of one run, whose files go to `work`.
+
+    A run that replaces a result works in a subfolder, so that the result stands until the new one
+    is complete.
+    """
+
+    def __init__(self, path: Path, identity: str, config: Config) -> None:
+        self.path = self.work = path
+        if config.overwrite and (path / "result.h5").exists():
+            self.work = path / ".replacement"
+        earlier = read_record(self.work)
+        self.same = earlier.get("fingerprint") == identity
+        taken = (self.work / CHECKPOINT).exists() or (self.work / "result.h5").exists()
+        if taken and not self.same and not config.overwrite:
+            raise InputError(
+                f"{path} holds a run with a different configuration or input. Choose another "
+                "folder, or replace that run with --overwrite (overwrite=true)."
+            )
+        self.done = self.same and self.work == path and is_finished(path)
+        self.record = {
+            "format_version": FORMAT_VERSION,
+            "id": earlier["id"] if self.same else uuid.uuid4().hex[:12],
+            "fingerprint": identity,
+            "configuration": config.model_dump(mode="json"),
+        }
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Record the run as under way, and afterwards as finished or failed."""
+        if not self.same:
+            (self.work / CHECKPOINT).unlink(missing_ok=True)
+        self._note(status="unfinished")
+        try:
+            yield
+        except PifonError as error:
+            with suppress(OSError):  # on a full disk, the first error is the one to report
+                self._note(status="failed", error=str(error))
+            raise
+        self._note(status="finished")
+        if self.work != self.path:
+            self._replace()
+
+    def _note(self, **state: str) -> None:
+        write_json(self.work / RECORD, self.record | state)
+
+    def _replace(self) -> None:
+        for name in OUTPUTS:
+            if (self.work / name).exists():
+                (self.path / name).parent.mkdir(exist_ok=True)
+                (self.work / name).replace(self.path / name)
+            else:
+                (self.path / name).unlink(missing_ok=True)
+        shutil.rmtree(self.work)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep a second process out of the folder. A killed process lets go by itself."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is working in {folder}.") from None
+    except OSError as error:
+        raise InputError(f"{folder} cannot be the output folder: {error.strerror}.") from None
+    try:
+        yield
+    finally:
+        lock.release()

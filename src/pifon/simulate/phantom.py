@@ -1,0 +1,91 @@
+"""A simulated body with its exact fields, and how a scanner would measure it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pydantic import PositiveFloat
+
+from pifon.data import Case, Maps, Measurement
+from pifon.errors import InputError
+from pifon.physics.unwrap import unwrap
+from pifon.validation import Fraction, Options
+
+
+class Noise(Options):
+    """The `noise` block of the configuration."""
+
+    snr: PositiveFloat | None
+    missing: Fraction
+
+
+@dataclass(frozen=True, eq=False)
+class Phantom:
+    """The truth, with whatever else a scan of it would give."""
+
+    truth: Maps
+    frequency: float  # Hz
+    b1minus: np.ndarray | None = None  # if given, the scan measures the transceive phase
+    labels: np.ndarray | None = None
+    reference: np.ndarray | None = None
+
+    def scan(self, noise: Noise, seed: int) -> Case:
+        """Measure the fields with noise, and drop voxels."""
+        assert self.truth.b1plus is not None
+        rng, mask = np.random.default_rng(seed), self.truth.mask
+        b1plus = _noisy(self.truth.b1plus, noise.snr, rng)
+        if self.b1minus is None:
+            phase = unwrap(np.angle(b1plus), mask)
+        else:
+            b1minus = _noisy(np.where(mask, self.b1minus, np.nan), noise.snr, rng)
+            phase = unwrap(np.angle(b1plus * b1minus), mask) / 2
+        measurement = Measurement(
+            grid=self.truth.grid,
+            mask=mask,
+            frequency=self.frequency,
+            magnitude=np.abs(b1plus),
+            phase=phase,
+            transceive=self.b1minus is not None,
+            labels=self.labels,
+            reference=self.reference,
+        )
+        return Case(_drop(measurement, noise.missing, rng), self.truth)
+
+
+def degrade(measurement: Measurement, noise: Noise, seed: int) -> Measurement:
+    """Add noise to a user's scan and drop voxels, to see what that costs."""
+    rng = np.random.default_rng(seed)
+    if noise.snr is not None:
+        magnitude = np.where(measurement.measured, 1.0, np.nan)
+        if measurement.magnitude is not None:
+            magnitude *= measurement.magnitude
+        # The noise has no preferred phase, so it is added in the frame of each voxel's own.
+        noisy = _noisy(magnitude, noise.snr, rng)
+        measurement = replace(
+            measurement,
+            phase=measurement.phase + np.angle(noisy),
+            magnitude=None if measurement.magnitude is None else np.abs(noisy),
+        )
+    return _drop(measurement, noise.missing, rng)
+
+
+def _noisy(field: np.ndarray, snr: float | None, rng: np.random.Generator) -> np.ndarray:
+    if snr is None:
+        return field
+    real, imaginary = rng.normal(0, np.nanmax(np.abs(field)) / snr, (2, *field.shape))
+    return field + real + 1j * imaginary
+
+
+def _drop(measurement: Measurement, fraction: float, rng: np.random.Generator) -> Measurement:
+    if fraction == 0:
+        return measurement
+    measured = np.flatnonzero(measurement.measured)
+    kept = np.zeros(measurement.grid.shape, bool)
+    kept.flat[rng.permutation(measured)[round(fraction * len(measured)) :]] = True
+    if not kept.any():
+        raise InputError(f"noise.missing={fraction} leaves no voxel measured.")
+    magnitude = measurement.magnitude
+    return replace(
+        measurement,
+        phase=np.where(kept, measurement.phase, np.nan),
+        magnitude=None if magnitude is None else np.where(kept, magnitude, np.nan),
+    )

@@ -1,0 +1,92 @@
+"""A first look at a measurement, by local polynomial fits: its noise and its typical medium.
+
+Every scale and weight of the methods follows from these figures, so that nothing is tuned by hand.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pifon.data import Measurement
+from pifon.errors import InputError
+from pifon.physics.medium import vacuum_wavenumber
+
+FEWEST_VOXELS = 100
+_PATCHES = 200
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What local fits say of the signal."""
+
+    noise: float  # deviation of each real part of the signal, in its own unit
+    peak: float  # of the signal's magnitude; 1 for a phase, whose noise is 1/SNR in rad
+    eps_c: complex  # the median medium; purely imaginary for a phase
+    negative: float  # share of the patches in which the conductivity comes out below zero
+
+    @property
+    def snr(self) -> float:
+        return self.peak / self.noise
+
+    @property
+    def working_noise(self) -> float:
+        """The noise to regularise for. Beyond SNR 1000, the models' own errors take its place."""
+        return max(self.noise, self.peak / 1000)
+
+
+def survey(measurement: Measurement) -> Survey:
+    """Estimate the noise and the medium of a measurement that is `in_xyz`."""
+    grid, measured = measurement.grid, measurement.measured
+    if measured.sum() < FEWEST_VOXELS or len(grid.active) < 2:
+        raise InputError(
+            f"Only {measured.sum()} voxels are measured, on a grid of {grid.shape}. A "
+            f"reconstruction needs a slice or a volume with at least {FEWEST_VOXELS}."
+        )
+    values = measurement.signal[measured]
+    tree = KDTree(np.argwhere(measured)[:, grid.active], balanced_tree=False)
+    spacing = grid.spacing[grid.active]
+    phase_only = measurement.magnitude is None
+    peak = 1.0 if phase_only else float(np.percentile(np.abs(values), 99.9))
+
+    # A quartic over about twice as many voxels as it has terms leaves little but noise.
+    variance = _fit_patches(tree, values, spacing, size=32 if tree.m == 2 else 72, degree=4)[0]
+    noise = np.sqrt(np.median(variance) / (1 if phase_only else 2))
+
+    # Patches grow until their Laplacians agree.
+    for size in (32, 128, 512, 2048, 8192):
+        _, value, laplacian = _fit_patches(tree, values, spacing, min(size, tree.n), degree=2)
+        k_squared = -1j * laplacian if phase_only else -laplacian / value
+        median = complex(np.median(k_squared.real), np.median(k_squared.imag))
+        if np.median(np.abs(k_squared - median)) < abs(median) / 2:
+            break
+    return Survey(
+        noise=max(float(noise), 1e-9 * peak),
+        peak=peak,
+        eps_c=median / vacuum_wavenumber(measurement.frequency) ** 2,
+        negative=float(np.mean(k_squared.imag > 0)),
+    )
+
+
+def _fit_patches(
+    tree: KDTree, values: np.ndarray, spacing: np.ndarray, size: int, degree: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Residual variance, central value and Laplacian of a polynomial on each random patch."""
+    centres = np.random.default_rng(0).integers(tree.n, size=_PATCHES)
+    members = tree.query(tree.data[centres], size)[1]
+    offsets = tree.data[members] - tree.data[members].mean(1, keepdims=True)
+    extent = offsets.std(1, keepdims=True).clip(1e-6)
+    powers = [p for p in product(range(degree + 1), repeat=tree.m) if sum(p) <= degree]
+    by_axis = np.polynomial.polynomial.polyvander(offsets / extent, degree)
+    design = np.stack([by_axis[:, :, range(tree.m), p].prod(-1) for p in powers], -1)
+
+    gram = design.mT @ design
+    inverse = np.linalg.pinv(gram, 1e-10, hermitian=True)  # a thin slab leaves some terms free
+    patches = values[members][..., None]
+    coefficients = inverse @ (design.mT @ patches)
+    freedom = size - np.einsum("pij,pji->p", inverse, gram)
+    variance = (np.abs(patches - design @ coefficients) ** 2).sum((1, 2)) / freedom
+    squares = [powers.index(tuple(p)) for p in 2 * np.eye(tree.m, dtype=int)]
+    laplacian = (2 * coefficients[:, squares, 0] / (extent[:, 0] * spacing) ** 2).sum(1)
+    return variance, coefficients[:, 0, 0], laplacian

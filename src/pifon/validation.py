@@ -1,0 +1,34 @@
+"""Checking options against their declared types, with errors that name the option."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from pifon.errors import InputError
+
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+Model = TypeVar("Model", bound="Options")
+
+
+class Options(BaseModel):
+    """A block of the configuration. Unknown keys and values that are not finite are refused."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def parse(model: type[Model], values: Mapping[str, Any], prefix: str = "") -> Model:
+    """Check `values`. `prefix` is the block's place in the configuration, such as "noise."."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        # Where a value may take several forms, the place also names the form that was tried.
+        parts = [str(part) for part in problem["loc"] if str(part).replace("_", "").isalnum()]
+        key = prefix + ".".join(parts)
+        cause = problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "extra_forbidden":
+            raise InputError(f"Unknown option {key}.") from None
+        if problem["type"] == "missing" or not parts:
+            raise InputError(f"{key.rstrip('.')}: {cause}.") from None
+        raise InputError(f"{key}={problem['input']!r} cannot be used: {cause}.") from None
