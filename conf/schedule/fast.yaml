@@ -1,4 +1,4 @@
-steps: 3000
+steps: 2500
 optimizer: soap
 learning_rate: 1.5e-2
 decay: linear # 30 steps of warm-up, then down to zero over the last 70 %

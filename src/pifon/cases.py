@@ -12,6 +12,7 @@ from pifon.validation import parse
 # Each is the `Options` of one `phantom.kind`, with a `build` method that gives a `Phantom`.
 PHANTOMS = {
     "mie": "pifon.simulate.mie:MiePhantom",
+    "voxels": "pifon.simulate.voxels:VoxelPhantom",
 }
 
 

@@ -12,10 +12,15 @@ from pifon.errors import InputError
 
 
 class NiftiFrame(NamedTuple):
-    """What a NIfTI header says of its affine, kept so that the maps can say the same."""
+    """A NIfTI header's geometry as it stands, kept so that the maps can have the same."""
 
-    unit: str  # "meter", "mm", "micron" or "unknown"
-    code: int  # scanner, aligned, MNI, ...
+    affine: list[list[float]]
+    unit: str  # of the affine: "meter", "mm", "micron", or "unknown", which counts as mm
+    code: int  # scanner, aligned, MNI, ...; 0 if the header gives no orientation
+
+    def in_metres(self) -> np.ndarray:
+        metres = {"meter": 1.0, "micron": 1e-6}.get(self.unit, 1e-3)
+        return np.diag([metres] * 3 + [1]) @ self.affine
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +28,7 @@ class Grid:
     """Where an array's voxels lie.
 
     `affine` (4, 4) takes indices to metres in a right-handed frame with z along the bore.
-    `shape` is the array's own: a slice may have two axes, and any beyond three have length 1.
+    `shape` is the array's own, so a slice may have two axes.
     """
 
     shape: tuple[int, ...]
@@ -160,6 +165,7 @@ class Case(NamedTuple):
 
 def scatter(values: np.ndarray, where: np.ndarray) -> np.ndarray:
     """An array that holds `values` at the voxels of `where`, and NaN elsewhere."""
-    array = np.full(where.shape, np.nan, np.result_type(values, np.float32))
+    nothing = complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan  # in both parts
+    array = np.full(where.shape, nothing, np.result_type(values, np.float32))
     array[where] = values
     return array

@@ -48,6 +48,8 @@ class Job:
         maps = method_for(self.variant)(task)
         if not np.isfinite(maps.conductivity).any():
             raise ConvergenceError("The conductivity is NaN throughout, so no result is written.")
+        if checkpoint and not checkpoint.exists():  # a direct method has only its settings to keep
+            task.checkpoints.save({"settings": self.settings})
         tell([], maps.warnings)
         grid = self.measurement.grid
         return replace(maps.moved(grid, grid.from_xyz), warnings=self.warnings + maps.warnings)

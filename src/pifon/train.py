@@ -15,7 +15,8 @@ from pifon.errors import exit_with_message
 def _job(composed: DictConfig) -> None:
     from pifon.pipeline import run
 
-    run(resolve(composed), Path(HydraConfig.get().runtime.output_dir))
+    with exit_with_message():
+        run(resolve(composed), Path(HydraConfig.get().runtime.output_dir))
 
 
 def main() -> None:

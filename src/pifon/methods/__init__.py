@@ -14,6 +14,8 @@ from pifon.survey import Survey
 METHODS = {
     "simplified": "pifon.methods.pifon.training:reconstruct",
     "generalized": "pifon.methods.pifon.training:reconstruct",
+    "helmholtz": "pifon.methods.classical.helmholtz:reconstruct",
+    "convection_reaction": "pifon.methods.classical.convection_reaction:reconstruct",
 }
 
 

@@ -22,7 +22,9 @@ def unwrap(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 def _nearest(where: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each voxel, the index of the nearest voxel of `where`."""
-    return tuple(ndimage.distance_transform_edt(~where, return_distances=False, return_indices=True))
+    return tuple(
+        ndimage.distance_transform_edt(~where, return_distances=False, return_indices=True)
+    )
 
 
 def _join_parts(unwrapped: np.ndarray, mask: np.ndarray) -> None:

@@ -107,7 +107,9 @@ class _Sheet:
 
     def colour_bar(self, image: Any, column: int, columns: int, label: str) -> None:
         axes = self.axes(column, 0.55, columns * (_PANEL + _GAP) - _GAP, 0.12)
-        bar = self.figure.colorbar(image, axes, orientation="horizontal", label=label, format="%.3g")
+        bar = self.figure.colorbar(
+            image, axes, orientation="horizontal", label=label, format="%.3g"
+        )
         bar.ax.locator_params(nbins=4)
 
 

@@ -38,13 +38,19 @@ def render_page(
             ],
         )
     template = files("pifon.report").joinpath("page.html").read_text(encoding="utf-8")
-    return jinja2.Template(template, autoescape=True, trim_blocks=True).render(
-        facts=[*facts, ("Time", f"{metrics['seconds']:.0f} s")],
-        warnings=maps.warnings,
-        tables=tables,
-        figures={_TITLES[name]: base64.b64encode(png).decode() for name, png in figures.items()},
-        configuration=json.dumps(config, indent=2, ensure_ascii=False),
-        version=__version__,
-        cell=cell,
-        columns_of=columns_of,
-    ).lstrip()
+    return (
+        jinja2.Template(template, autoescape=True, trim_blocks=True)
+        .render(
+            facts=[*facts, ("Time", f"{metrics['seconds']:.0f} s")],
+            warnings=maps.warnings,
+            tables=tables,
+            figures={
+                _TITLES[name]: base64.b64encode(png).decode() for name, png in figures.items()
+            },
+            configuration=json.dumps(config, indent=2, ensure_ascii=False),
+            version=__version__,
+            cell=cell,
+            columns_of=columns_of,
+        )
+        .lstrip()
+    )

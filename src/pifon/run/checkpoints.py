@@ -17,7 +17,9 @@ from pifon.io.result import check_version
 FORMAT_VERSION = 1
 SECONDS_BETWEEN = 10.0
 # submitit announces pre-emption and the time limit with USR2.
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)]
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR2") if hasattr(signal, name)
+]
 
 
 def save_checkpoint(state: dict[str, Any], path: Path) -> None:

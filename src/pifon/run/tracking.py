@@ -72,7 +72,9 @@ class WandbTracker(Tracker):
         from PIL import Image
 
         with _sparing_the_run():
-            images = {name: _wandb().Image(Image.open(BytesIO(png))) for name, png in figures.items()}
+            images = {
+                name: _wandb().Image(Image.open(BytesIO(png))) for name, png in figures.items()
+            }
             self.run.log(metrics | {f"figures/{name}": image for name, image in images.items()})
 
     def close(self, failed: bool) -> None:
