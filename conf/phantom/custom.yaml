@@ -1,0 +1,17 @@
+# The keys of a phantom of your own: see docs/phantoms.md. Lengths are in mm.
+defaults:
+  - /paper@paper: cylinder
+
+kind: voxels
+snr: 100
+frequency: 128.0e6 # Hz
+voxel_size: 4 # one number, or [x, y, z]
+source:
+  kind: birdcage # or rotating, or plane_wave
+phase_kind: transmit # or transceive
+keep: null # so many central voxels are measured, [x, y, z]
+grid: null # with `shapes`
+shapes: []
+labels: null # with `tissues`
+axes: xyz
+tissues: null

@@ -1,0 +1,17 @@
+"""Decoding the text files that people and their programs write."""
+
+import codecs
+from pathlib import Path
+
+from pifon.errors import InputError
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, or what a byte-order mark says. Other bytes can only spoil names, never numbers."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    return content.decode("utf-8-sig", errors="replace")

@@ -1,0 +1,1 @@
+"""The classical methods, which differentiate the measurement directly."""

@@ -1,0 +1,123 @@
+"""Convection-reaction EPT: the generalized equation, solved as a linear one for 1/σ or 1/εc."""
+
+from typing import Literal
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import bicgstab, cg, spsolve
+
+from pifon.data import Grid, Maps, scatter
+from pifon.errors import ConvergenceError, InputError
+from pifon.methods import Task
+from pifon.methods.classical.derivatives import Classical, savitzky_golay
+from pifon.physics.bore import coupling_matrix
+from pifon.physics.medium import (
+    MU0,
+    angular,
+    complex_permittivity,
+    conductivity_of,
+    vacuum_wavenumber,
+)
+from pifon.validation import parse
+
+_LARGEST_DIRECT = 150_000  # unknowns that a factorisation handles in a laptop's memory
+
+
+class ConvectionReaction(Classical):
+    diffusion: NonNegativeFloat  # rad
+    boundary_conductivity: PositiveFloat | Literal["auto"]  # S/m
+    boundary_permittivity: PositiveFloat | Literal["auto"]
+
+
+class _Cells:
+    """Finite volumes on the voxels whose neighbours all lie in `known`.
+
+    An operator has a row for each cell, and one more column, for the boundary value.
+    """
+
+    def __init__(self, grid: Grid, known: np.ndarray) -> None:
+        cross = ndimage.generate_binary_structure(3, 1)
+        cross = cross[tuple(slice(None) if size > 1 else slice(1, 2) for size in grid.shape)]
+        self.grid, self.known, self.where = grid, known, ndimage.binary_erosion(known, cross)
+        self.count = int(self.where.sum())
+        if not self.count:
+            raise InputError("The body is too thin for convection-reaction EPT with this kernel.")
+        self.number = np.full(grid.shape, self.count)
+        self.number[self.where] = np.arange(self.count)
+
+    def _pick(self, axis: int = 0, step: int = 0) -> sparse.csr_array:
+        columns = np.roll(self.number, -step, axis)[self.where]
+        entries = np.ones(self.count), (np.arange(self.count), columns)
+        return sparse.csr_array(entries, (self.count, self.count + 1))
+
+    def laplacian(self) -> sparse.csr_array:
+        return sum(
+            (self._pick(a, 1) + self._pick(a, -1) - 2 * self._pick()) / self.grid.spacing[a] ** 2
+            for a in self.grid.active
+        )
+
+    def divergence(self, velocity: np.ndarray, diffusion: float = np.inf) -> sparse.csr_array:
+        """u ↦ ∇·(u velocity), for a velocity (dim, voxels) on the voxels of `known`.
+
+        The differences lean upwind only as far as `diffusion` falls short of keeping them stable.
+        """
+        faces = []
+        for axis, along in zip(self.grid.active, velocity, strict=True):
+            speed = scatter(along, self.known)
+            for step in (1, -1):
+                outflow = step * (speed + np.roll(speed, -step, axis))[self.where, None] / 2
+                needed = np.abs(outflow).clip(1e-30) * self.grid.spacing[axis] / 2
+                own = (1 + np.sign(outflow.real) * (1 - diffusion / needed).clip(0)) / 2
+                carried = self._pick() * own + self._pick(axis, step) * (1 - own)
+                faces.append(carried * outflow / self.grid.spacing[axis])
+        return sum(faces)
+
+
+def reconstruct(task: Task) -> Maps:
+    options = parse(ConvectionReaction, task.settings["variant"], "variant.")
+    grid, mask, frequency = task.measurement.grid, task.measurement.mask, task.measurement.frequency
+    signal = options.signal(task.measurement)
+    known, gradient, _ = savitzky_golay(signal, grid, options.kernel)
+    cells = _Cells(grid, known)
+    diffusion = options.diffusion * cells.laplacian()
+    conductivity, permittivity = options.boundary_conductivity, options.boundary_permittivity
+    if conductivity == "auto":
+        conductivity = max(conductivity_of(task.survey.eps_c, frequency), 1e-3)
+    if permittivity == "auto":
+        permittivity = max(task.survey.eps_c.real, 1.0)
+
+    if not np.iscomplexobj(signal):
+        # ∇·(ρ∇φ) − λ∇²ρ = 2ωμ0, with the transceive phase φ and the resistivity ρ
+        operator = cells.divergence(2 * gradient, options.diffusion) - diffusion
+        rho = _solve(operator, np.full(cells.count, 2 * angular(frequency) * MU0), 1 / conductivity)
+        return Maps(grid=grid, mask=mask, conductivity=scatter(1 / rho, cells.where))
+
+    # ∇·(γ Mᵀ∇B) = −k0²B with γ = 1/εc, times 2/B so that λ has the same size as above. Added to
+    # this complex flow, diffusion makes errors grow exponentially. So λ∇²γ = 0 is a second
+    # equation, and both are solved by least squares.
+    flow = cells.divergence(coupling_matrix(grid.bore, grid.active).T @ gradient)
+    operator = sparse.vstack([flow * (2 / signal[cells.where, None]), diffusion])
+    source = np.repeat([-2 * vacuum_wavenumber(frequency) ** 2, 0], cells.count)
+    boundary = 1 / complex_permittivity(permittivity, conductivity, frequency)
+    eps_c = scatter(1 / _solve(operator, source, boundary), cells.where)
+    return Maps(
+        grid=grid, mask=mask, conductivity=conductivity_of(eps_c, frequency), permittivity=eps_c.real
+    )
+
+
+def _solve(operator: sparse.csr_array, source: np.ndarray, boundary: complex) -> np.ndarray:
+    """The cells' values, by least squares if there are more equations than cells."""
+    matrix, iterate = operator.tocsr()[:, :-1], bicgstab
+    right = source - operator @ np.full(operator.shape[1], boundary)
+    if matrix.shape[0] > matrix.shape[1]:
+        matrix, right, iterate = matrix.T.conj() @ matrix, matrix.T.conj() @ right, cg
+    jacobi = sparse.diags_array(1 / matrix.diagonal())
+    departure, failed = iterate(matrix, right, rtol=1e-8, maxiter=3000, M=jacobi)
+    if failed and len(right) <= _LARGEST_DIRECT:
+        departure = spsolve(matrix, right)
+    if not np.linalg.norm(matrix @ departure - right) <= 1e-6 * np.linalg.norm(right):
+        raise ConvergenceError(
+            "The convection-reaction equation could not be solved. Raise variant.diffusion."
+        )
+    return boundary + departure

@@ -1,0 +1,76 @@
+"""Savitzky-Golay derivatives: those of a least-squares polynomial about each voxel."""
+
+from itertools import product
+from typing import Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field, PositiveInt
+from scipy import ndimage
+
+from pifon.data import Grid, Measurement
+from pifon.errors import InputError
+from pifon.validation import Options
+
+
+class Kernel(Options):
+    shape: Literal["ellipsoid", "cuboid", "cross"]
+    semi_axes: tuple[PositiveInt, PositiveInt, PositiveInt]  # voxels along x, y, z
+    degree: int = Field(ge=2)
+
+    def footprint(self, grid: Grid) -> np.ndarray:
+        radii = [radius * (axis in grid.active) for axis, radius in enumerate(self.semi_axes)]
+        offsets = np.ogrid[tuple(slice(-radius, radius + 1) for radius in radii)]
+        reach = np.stack(np.broadcast_arrays(*map(np.divide, offsets, self.semi_axes))) ** 2
+        if self.shape == "cross":
+            return (reach > 0).sum(0) <= 1
+        return (reach.sum(0) if self.shape == "ellipsoid" else reach.max(0)) <= 1 + 1e-9
+
+
+class Classical(Options):
+    """What the `variant` blocks of both classical methods hold."""
+
+    name: str
+    phase_only: bool
+    kernel: Kernel
+
+    def signal(self, measurement: Measurement) -> np.ndarray:
+        """The complex field, or the transmit phase."""
+        if self.phase_only:
+            return np.where(measurement.measured, measurement.phase, np.nan)
+        return measurement.signal
+
+
+class Derivatives(NamedTuple):
+    """At the voxels `where` the kernel fits, along the grid's active axes, in SI units."""
+
+    where: np.ndarray
+    gradient: np.ndarray  # (dim, voxels)
+    second: np.ndarray  # (dim, voxels): ∂²/∂x², ...
+
+
+def savitzky_golay(signal: np.ndarray, grid: Grid, kernel: Kernel) -> Derivatives:
+    """Differentiate a signal that is NaN where it is not known."""
+    footprint, dim = kernel.footprint(grid), len(grid.active)
+    where = ndimage.binary_erosion(np.isfinite(signal), footprint)
+    if not where.any():
+        raise InputError(
+            "The Savitzky-Golay kernel fits nowhere among the measured voxels. Use smaller "
+            "variant.kernel.semi_axes, or a variant that completes missing voxels, such as auto."
+        )
+    offsets = (np.argwhere(footprint) - np.array(footprint.shape) // 2)[:, grid.active]
+    powers = [p for p in product(range(kernel.degree + 1), repeat=dim) if sum(p) <= kernel.degree]
+    design = np.stack([(offsets**p).prod(1) for p in powers], 1)
+    fit, signal = np.linalg.pinv(design), np.nan_to_num(signal)
+
+    def coefficient(power: np.ndarray) -> np.ndarray:
+        term = powers.index(tuple(power))
+        if not np.isclose(fit[term] @ design[:, term], 1):
+            raise InputError(f"The kernel is too small for variant.kernel.degree={kernel.degree}.")
+        weights = np.zeros(footprint.shape)
+        weights[footprint] = fit[term]
+        return ndimage.correlate(signal, weights)[where]
+
+    units, spacing = np.eye(dim, dtype=int), grid.spacing[grid.active, None]
+    gradient = np.stack([coefficient(unit) for unit in units]) / spacing
+    second = np.stack([2 * coefficient(2 * unit) for unit in units]) / spacing**2
+    return Derivatives(where, gradient, second)

@@ -1,0 +1,100 @@
+"""Incident fields. Each gives component `axis` of E in V/m at points (..., 3) in m.
+
+`sense` is +1 for the drive that transmits, and −1 for the opposite one, whose field is the
+receive sensitivity by reciprocity.
+"""
+
+import math
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, PositiveFloat, model_validator
+from scipy.special import j1
+
+from pifon.physics.medium import LIGHT_SPEED, MU0, angular, vacuum_wavenumber
+from pifon.validation import Options
+
+
+class PlaneWave(Options):
+    """A linearly polarised wave of 1 µT."""
+
+    kind: Literal["plane_wave"] = "plane_wave"
+    direction: tuple[float, float, float] = (1.0, 0.0, 0.0)
+    polarisation: tuple[float, float, float] = (0.0, 0.0, 1.0)  # of E
+
+    @model_validator(mode="after")
+    def _transverse(self) -> Self:
+        lengths = np.linalg.norm(self.direction) * np.linalg.norm(self.polarisation)
+        if not abs(np.dot(self.direction, self.polarisation)) < 1e-6 * lengths:
+            raise ValueError("the polarisation must be perpendicular to the direction")
+        return self
+
+    def electric(self, points: np.ndarray, axis: int, frequency: float, sense: int) -> np.ndarray:
+        distance = points @ self.direction / np.linalg.norm(self.direction)
+        amplitude = 1e-6 * LIGHT_SPEED * self.polarisation[axis] / np.linalg.norm(self.polarisation)
+        return amplitude * np.exp(-1j * vacuum_wavenumber(frequency) * distance)
+
+
+class RotatingField(Options):
+    """The cylindrical wave whose B1+ is 1 µT on the axis: an ideal, endless quadrature coil."""
+
+    kind: Literal["rotating"] = "rotating"
+
+    def electric(self, points: np.ndarray, axis: int, frequency: float, sense: int) -> np.ndarray:
+        x, y = points[..., 0], points[..., 1]
+        if axis != 2:
+            return np.zeros(x.shape, complex)
+        kr = np.maximum(vacuum_wavenumber(frequency) * np.hypot(x, y), 1e-12)
+        return 1e-6 * angular(frequency) * (sense * x - 1j * y) * 2 * j1(kr) / kr
+
+
+class Birdcage(Options):
+    """Legs and end rings of thin wire with prescribed quadrature currents of 1 A, unshielded."""
+
+    kind: Literal["birdcage"] = "birdcage"
+    radius: PositiveFloat = 150.0  # mm
+    length: PositiveFloat = 240.0  # mm
+    legs: int = Field(8, ge=3)
+
+    def segments(self, sense: int) -> tuple[np.ndarray, np.ndarray]:
+        """Positions (n, 3) in m and moments I·dl (n, 3) in A·m of Gauss points on the wires."""
+        radius, length = 1e-3 * self.radius, 1e-3 * self.length
+        pitch = 2 * math.pi / self.legs
+        angles = pitch * (np.arange(self.legs) + 0.5)
+        leg_currents = np.exp(-1j * sense * angles)
+        # Kirchhoff: each leg feeds the difference of the two ring arcs beside it.
+        ring_currents = np.cumsum(leg_currents)
+        ring_currents -= ring_currents.mean()
+
+        positions, moments = [], []
+        for angle, leg, ring in zip(angles, leg_currents, ring_currents, strict=True):
+            x, y = radius * math.cos(angle), radius * math.sin(angle)
+            for node, weight in zip(*np.polynomial.legendre.leggauss(16), strict=True):
+                positions.append([x, y, node * length / 2])
+                moments.append([0, 0, leg * weight * length / 2])
+            for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
+                along = angle + pitch * (node + 1) / 2
+                cos, sin = math.cos(along), math.sin(along)
+                for end in (1, -1):
+                    moment = end * ring * weight * radius * pitch / 2
+                    positions.append([radius * cos, radius * sin, end * length / 2])
+                    moments.append([-moment * sin, moment * cos, 0])
+        return np.array(positions), np.array(moments)
+
+    def electric(self, points: np.ndarray, axis: int, frequency: float, sense: int) -> np.ndarray:
+        import torch  # only when there is something to simulate
+
+        # The currents leave no charge, so E = −iωA.
+        positions, moments = self.segments(sense)
+        active = moments[:, axis] != 0
+        wire, moment = torch.tensor(positions[active]), torch.tensor(moments[active, axis])
+        potential = []
+        for chunk in torch.tensor(points.reshape(-1, 3)).split(2048):
+            r = torch.cdist(chunk, wire).clamp_min(1e-3)
+            kr = vacuum_wavenumber(frequency) * r
+            potential.append(torch.complex(kr.cos() / r, -kr.sin() / r) @ moment)
+        scale = -1j * angular(frequency) * MU0 / (4 * math.pi)
+        return scale * torch.cat(potential).numpy().reshape(points.shape[:-1])
+
+
+Source = Annotated[PlaneWave | RotatingField | Birdcage, Field(discriminator="kind")]
