@@ -12,6 +12,7 @@ format_version: 1
 seed: 0
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false # replace what another run left in output_dir
+save_mat: false # also write result.mat
 
 trainer: # arguments of lightning.Trainer; add others as +trainer.key=value
   accelerator: auto

@@ -56,7 +56,7 @@ def test_a_mistake_gets_one_line_and_status_2(tmp_path, override, cause):
         ("+schedule.stepz=1", "Unknown option schedule.stepz"),
         ("+colour=red", "Unknown option colour"),
         ("+trainer.speed=11", "speed"),
-        ("phantom=file", "--phase"),
+        ("phantom=file", "Give --b1"),
     ],
 )
 def test_bad_options_are_named(tmp_path, overrides, message):

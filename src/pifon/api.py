@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from pifon.config import compose
+from pifon.config import compose_for_scan
 from pifon.data import Case, Maps, Measurement
 from pifon.pipeline import Job, run
 from pifon.simulate.phantom import Noise, degrade
@@ -25,8 +25,7 @@ def reconstruct(
     `overrides` change the configuration, as in `["schedule.steps=500"]`. Files are written only if
     `out` names a folder, which then gets all that `pifon reconstruct` leaves.
     """
-    base = ["phantom=file", "logger=none", f"variant={variant}", f"seed={seed}"]
-    config = compose([*base, f"overwrite={overwrite}", *overrides])
+    config = compose_for_scan(variant, seed, overwrite, overrides)
     measurement = degrade(measurement, parse(Noise, config.noise, "noise."), config.seed)
     if out is None:
         return Job(measurement, config).reconstruct()

@@ -1,66 +1,86 @@
-"""The `pifon` command. Heavy imports wait until a subcommand runs."""
+"""The `pifon` command. Only options are declared here, so that `--help` imports nothing heavy."""
 
-import argparse
+from argparse import ArgumentParser
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 
 from pifon import __version__
-from pifon.errors import InputError, exit_with_message
-
-_SCAN = ("b1", "magnitude", "phase", "mask", "labels", "reference", "phase_kind", "phase_units")
-_SCAN += ("conjugate", "frequency", "field_strength", "voxel_size", "axes")
+from pifon.errors import exit_with_message
 
 
-def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
-    files = parser.add_argument_group("files", "Each is FILE, or FILE:/dataset.").add_argument
-    files("--b1", metavar="FILE", help="complex B1+, with the transmit phase")
-    files("--magnitude", metavar="FILE", help="|B1+| in any scale")
-    files("--phase", metavar="FILE", help="the phase, wrapped or not")
-    files("--mask", metavar="FILE", help="the body; without it, where there is a signal")
+def _reconstruct(parser: ArgumentParser) -> None:
+    formats = "Each is FILE or FILE:/dataset, in NIfTI, HDF5, MATLAB, .npy or .npz."
+    file = parser.add_argument_group("files", formats).add_argument
+    file("--b1", metavar="FILE", help="complex B1+, with the transmit phase")
+    file("--magnitude", metavar="FILE", help="|B1+| in any scale")
+    file("--phase", metavar="FILE", help="the phase, wrapped or not; alone, it gives conductivity")
+    file("--mask", metavar="FILE", help="the body; without it, wherever there is a signal")
+    file("--labels", metavar="FILE", help="a tissue segmentation")
+    file("--reference", metavar="FILE", help="an anatomical image")
 
     scan = parser.add_argument_group("what the files may not say").add_argument
     scan("--phase-kind", choices=["transceive", "transmit"], help="default for --phase: transceive")
-    scan("--frequency", type=float, metavar="HZ", help="such as 128e6")
+    scan("--phase-units", choices=["auto", "radians", "degrees", "milliradians", "siemens"])
+    scan("--conjugate", action="store_const", const=True, help="reverse the sign of the phase")
+    scan("--frequency", type=float, metavar="HZ", help="such as 128e6; default: the sidecar's")
     scan("--field-strength", type=float, metavar="T", help="in place of --frequency")
-    scan("--voxel-size", type=float, nargs="+", metavar="MM", help="one side, or those along x y z")
-    scan("--axes", help="the order of the array's axes, such as xyz or zyx")
+    scan("--voxel-size", nargs="+", metavar="MM", help="one side, or those along x y z")
+    scan("--axes", help="the order of the array's axes where no affine gives it: xyz, zyx, ...")
 
     run = parser.add_argument_group("the run").add_argument
     run("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
-    run("--variant", default="auto", help="auto (default), simplified or generalized")
+    variants = "auto (default), simplified, generalized, solved, helmholtz or convection_reaction"
+    run("--variant", default="auto", help=variants)
     run("--seed", type=int, default=0)
+    run("--mat", action="store_true", help="also write result.mat, with `cond` and `perm`")
     run("--overwrite", action="store_true", help="replace what another run left in the folder")
     run("overrides", nargs="*", metavar="key=value", help="such as schedule.steps=6000")
-    parser.set_defaults(command=_reconstruct)
 
 
-def _reconstruct(arguments: argparse.Namespace) -> None:
-    from pifon.config import compose
-    from pifon.pipeline import run
-    from pifon.run.folder import is_finished
+def _evaluate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", type=Path, help="a run's folder, or its result.h5")
+    add("--labels", metavar="FILE", help="the tissues; default: the run's, or else its mask")
+    add("--conductivity", metavar="FILE", help="the true conductivity in S/m")
+    add("--permittivity", metavar="FILE", help="the true relative permittivity")
+    add("--tissues", metavar="CSV", help="the truth as a table: label, permittivity, conductivity")
+    add("--out", type=Path, metavar="CSV", help="default: evaluation.csv beside the result")
 
-    base = ["phantom=file", "logger=none", f"variant={arguments.variant}", f"seed={arguments.seed}"]
-    config = compose([*base, f"overwrite={arguments.overwrite}", *arguments.overrides])
-    # Paths join after Hydra has done its work, since its grammar would alter them.
-    given = {key: value for key in _SCAN if (value := getattr(arguments, key, None)) is not None}
-    update = {"phantom": config.phantom | given, "output_dir": str(arguments.out)}
-    if arguments.out.is_dir() and is_finished(arguments.out) and not config.overwrite:
-        raise InputError(
-            f"{arguments.out} holds a finished result. Choose another --out, or add --overwrite."
-        )
-    run(config.model_copy(update=update), arguments.out)
+
+def _predict(parser: ArgumentParser) -> None:
+    parser.add_argument("run", type=Path, help="a finished run's folder")
+    grid = parser.add_mutually_exclusive_group(required=True).add_argument
+    grid("--voxel-size", type=float, nargs="+", metavar="MM", help="one side, or those along x y z")
+    grid("--like", metavar="FILE", help="a NIfTI image whose grid to take")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier prediction")
+
+
+# Each runs as `execute` in the module of its name in `pifon.commands`.
+_COMMANDS = {
+    "reconstruct": (_reconstruct, "map the electrical properties of a scan"),
+    "evaluate": (_evaluate, "tabulate a result by tissue, as the MR-EPT guideline asks"),
+    "predict": (_predict, "sample a finished run on another grid"),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        prog="pifon", description="Conductivity and permittivity maps from MRI B1+ data."
-    )
+    parser = ArgumentParser("pifon", description="Electrical properties from MRI B1+ data.")
     parser.add_argument("--version", action="version", version=f"pifon {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, add_arguments, purpose in [
-        ("reconstruct", _add_reconstruct, "map the electrical properties of a scan"),
-    ]:
-        add_arguments(commands.add_parser(name, help=purpose, description=purpose))
-    arguments = parser.parse_args(argv)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (declare, purpose) in _COMMANDS.items():
+        declare(commands.add_parser(name, help=purpose, description=purpose))
+
+    arguments, rest = parser.parse_known_args(argv)
+    if arguments.command == "reconstruct":
+        # Overrides may stand between options, or right after the numbers of --voxel-size.
+        words = arguments.voxel_size or []
+        arguments.voxel_size = [word for word in words if "=" not in word] or None
+        stray = [word for word in words + rest if "=" in word and not word.startswith("-")]
+        arguments.overrides += stray
+        rest = [word for word in rest if word not in stray]
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
     with exit_with_message():
-        arguments.command(arguments)
+        import_module(f"pifon.commands.{arguments.command}").execute(arguments)

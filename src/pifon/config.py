@@ -28,6 +28,7 @@ class Config(Options):
     seed: NonNegativeInt
     output_dir: Any
     overwrite: bool
+    save_mat: bool
     phantom: dict[str, Any]
     noise: dict[str, Any]
     variant: dict[str, Any]
@@ -57,6 +58,12 @@ def compose(overrides: Sequence[str] = ()) -> Config:
             return resolve(hydra.compose("config", list(overrides)))
     finally:
         GlobalHydra.instance().hydra = callers_hydra
+
+
+def compose_for_scan(variant: str, seed: int, overwrite: bool, overrides: Sequence[str]) -> Config:
+    """The configuration for a user's scan, which logs to W&B only on request."""
+    base = ["phantom=file", "logger=none", f"variant={variant}", f"seed={seed}"]
+    return compose([*base, f"overwrite={overwrite}", *overrides])
 
 
 @contextmanager

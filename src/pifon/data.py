@@ -71,10 +71,15 @@ class Grid:
     def _orientation(self) -> np.ndarray:
         return orientations.io_orientation(self.affine)
 
+    @property
+    def nearest_axes(self) -> np.ndarray:
+        """For each of the array's three axes, which of x, y, z (0, 1, 2) it lies closest to."""
+        return self._orientation[:, 0].astype(int)
+
     @cached_property
     def xyz(self) -> "Grid":
         """The same voxels, with the axes permuted and flipped to lie closest to x, y, z."""
-        shape = tuple(self.volume_shape[axis] for axis in np.argsort(self._orientation[:, 0]))
+        shape = tuple(self.volume_shape[axis] for axis in np.argsort(self.nearest_axes))
         undo = orientations.inv_ornt_aff(self._orientation, self.volume_shape)
         return Grid(shape, self.affine @ undo)
 
@@ -92,6 +97,7 @@ class Grid:
 class _OnGrid:
     grid: Grid
     mask: np.ndarray  # bool: the body
+    labels: np.ndarray | None = None  # whole numbers, one for each tissue; 0 is unlabelled
 
     def __post_init__(self) -> None:
         for name, array in self.arrays().items():
@@ -124,7 +130,6 @@ class Measurement(_OnGrid):
     phase: np.ndarray  # rad: the unwrapped transmit phase, or half the transceive phase
     magnitude: np.ndarray | None = None  # |B1+| in any scale; None if only the phase is known
     transceive: bool = False  # whether `phase` is half a transceive phase
-    labels: np.ndarray | None = None  # whole numbers, one for each tissue
     reference: np.ndarray | None = None  # an anatomical image
     notes: tuple[str, ...] = ()  # how the files were read
     warnings: tuple[str, ...] = ()

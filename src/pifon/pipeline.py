@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from pifon import doubts
 from pifon.cases import make_case
 from pifon.config import Config
 from pifon.data import Case, Maps, Measurement
 from pifon.errors import ConvergenceError
 from pifon.io.atomic import write_atomically, write_json
+from pifon.io.exports import write_mat, write_nifti
 from pifon.io.result import Result, read_result, write_result
 from pifon.methods import Task, method_for
 from pifon.methods.auto import choose_variant
 from pifon.report.briefing import describe, summary, tell
 from pifon.report.metrics import coverage, score
 from pifon.run.checkpoints import Checkpoints
-from pifon.run.folder import CHECKPOINT, RunFolder, fingerprint, locked
+from pifon.run.folder import CHECKPOINT, RunFolder, fingerprint, locked, protect_inputs
 from pifon.run.tracking import Logger, Tracker, tracking
 from pifon.survey import survey
 from pifon.validation import parse
@@ -38,8 +40,9 @@ class Job:
             self.variant, reason = choose_variant(self.in_xyz, self.survey)
             self.settings["variant"]["name"] = self.variant
         self.facts = describe(measurement, self.survey, f"{self.variant}: {reason}")
-        self.warnings = measurement.warnings
+        self.warnings = measurement.warnings + doubts.before(self.in_xyz)
         tell(self.facts, self.warnings)
+        doubts.check_sign(self.survey)
 
     def reconstruct(self, checkpoint: Path | None = None, tracker: Tracker | None = None) -> Maps:
         """The maps, in the measurement's own shape and axis order."""
@@ -50,9 +53,10 @@ class Job:
             raise ConvergenceError("The conductivity is NaN throughout, so no result is written.")
         if checkpoint and not checkpoint.exists():  # a direct method has only its settings to keep
             task.checkpoints.save({"settings": self.settings})
-        tell([], maps.warnings)
-        grid = self.measurement.grid
-        return replace(maps.moved(grid, grid.from_xyz), warnings=self.warnings + maps.warnings)
+        warnings = maps.warnings + doubts.after(self.in_xyz, self.survey, maps)
+        tell([], warnings)
+        maps = replace(maps, labels=self.in_xyz.labels, warnings=self.warnings + warnings)
+        return maps.moved(self.measurement.grid, self.measurement.grid.from_xyz)
 
 
 def run(config: Config, folder: Path, case: Case | None = None) -> Maps:
@@ -60,6 +64,7 @@ def run(config: Config, folder: Path, case: Case | None = None) -> Maps:
     started = time.perf_counter()
     logger = parse(Logger, config.logger, "logger.")
     case = case or make_case(config)
+    protect_inputs(folder, config)
     job = Job(case.measurement, config)
     with locked(folder):
         run_folder = RunFolder(folder, fingerprint(case.measurement, config), config)
@@ -97,7 +102,12 @@ def _write(
 
     stored = config.model_dump(mode="json") | {"variant": job.settings["variant"]}
     write_result(folder / "result.h5", Result(maps, job.measurement.frequency, stored))
+    write_nifti(folder, maps)
+    if config.save_mat:
+        write_mat(folder / "result.mat", maps)
     write_json(folder / "metrics.json", metrics)
     figures = draw(job.measurement, maps, truth)
-    write_atomically(folder / "report.html", render_page(job.facts, maps, metrics, figures, stored))
+    write_atomically(
+        folder / "report.html", render_page(job.facts, maps, truth, metrics, figures, stored)
+    )
     return figures

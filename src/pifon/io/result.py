@@ -19,6 +19,7 @@ UNITS = {
     "permittivity": "relative",
     "b1plus": "as the input's magnitude",
     "phase": "rad",
+    "labels": "as given",
     "mask": "true inside the body",
 }
 

@@ -49,7 +49,7 @@ def is_whole(values: np.ndarray) -> bool:
 
 
 def read_volume(address: str) -> Volume:
-    path, name = _split(address)
+    path, name = split_address(address)
     try:
         with reader_for(path)(path) as entries:
             entry = _choose(path, name, entries)
@@ -70,7 +70,7 @@ def read_volume(address: str) -> Volume:
     return Volume(address, path, array, entry.frame)
 
 
-def _split(address: str) -> tuple[Path, str]:
+def split_address(address: str) -> tuple[Path, str]:
     """A colon ends the path only if there is such a file, since names may hold colons too."""
     for end in [len(address), *(i for i, letter in enumerate(address) if letter == ":")]:
         if (path := Path(address[:end]).expanduser()).is_file():

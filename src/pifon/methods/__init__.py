@@ -10,10 +10,10 @@ from pifon.errors import InputError
 from pifon.run.checkpoints import Checkpoints
 from pifon.survey import Survey
 
+NETWORK_VARIANTS = ("simplified", "generalized")
 # By `variant.name`, and imported on use.
 METHODS = {
-    "simplified": "pifon.methods.pifon.training:reconstruct",
-    "generalized": "pifon.methods.pifon.training:reconstruct",
+    **dict.fromkeys(NETWORK_VARIANTS, "pifon.methods.pifon.training:reconstruct"),
     "helmholtz": "pifon.methods.classical.helmholtz:reconstruct",
     "convection_reaction": "pifon.methods.classical.convection_reaction:reconstruct",
 }

@@ -7,6 +7,7 @@ MU0 = 1.25663706127e-6  # H/m
 LIGHT_SPEED = 299_792_458.0  # m/s
 EPS0 = 1 / (MU0 * LIGHT_SPEED**2)  # F/m
 PROTON_HZ_PER_TESLA = 42.577478e6
+HIGH_FIELD = 3.3 * PROTON_HZ_PER_TESLA  # Hz; above it, Bz and the transceive assumption matter
 
 
 def angular(frequency: float) -> float:

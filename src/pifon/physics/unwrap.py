@@ -11,7 +11,7 @@ def unwrap(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Add whole turns to make `phase` (rad, NaN where missing) continuous. NaN outside `mask`."""
     known = mask & np.isfinite(phase)
     # Gaps take their nearest value: NaN can hang scikit-image, and holes would cut the mask apart.
-    filled = phase[_nearest(known)]
+    filled = phase[nearest_index(known)]
     wrapped = ((filled + np.pi) % TURN - np.pi).squeeze()
     masked = np.ma.masked_array(wrapped, ~mask.squeeze()) if wrapped.ndim > 1 else wrapped
     unwrapped = np.ma.getdata(unwrap_phase(masked, rng=0)).reshape(phase.shape)
@@ -20,7 +20,7 @@ def unwrap(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.where(known, phase + TURN * (turns - np.median(turns[known]).round()), np.nan)
 
 
-def _nearest(where: np.ndarray) -> tuple[np.ndarray, ...]:
+def nearest_index(where: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each voxel, the index of the nearest voxel of `where`."""
     return tuple(
         ndimage.distance_transform_edt(~where, return_distances=False, return_indices=True)
@@ -36,7 +36,7 @@ def _join_parts(unwrapped: np.ndarray, mask: np.ndarray) -> None:
     if count == 1:
         return
     largest = parts == np.bincount(parts[mask]).argmax()
-    nearest = _nearest(largest)
+    nearest = nearest_index(largest)
     distance = sum((a - b) ** 2 for a, b in zip(nearest, np.indices(mask.shape), strict=True))
     closest = ndimage.minimum_position(distance, parts, range(1, count + 1))
     jumps = (unwrapped[nearest] - unwrapped)[tuple(np.transpose(closest))]

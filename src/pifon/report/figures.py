@@ -36,11 +36,12 @@ class Quantity:
         return 100 * np.abs(self.estimate - self.other) / peak, "% of the peak"
 
     def limits(self) -> tuple[float, float]:
-        shown = self.estimate if self.other is None else self.other
+        low, high = np.nanpercentile(self.estimate, [1, 99])
         if self.other is not None and self.other_name == "Truth":
-            low, high = np.nanmin(shown), np.nanmax(shown)
-        else:
-            low, high = np.nanpercentile(shown, [1, 99])
+            # Overshoot must show, but a noisy estimate must not wash the truth out.
+            least, most = np.nanmin(self.other), np.nanmax(self.other)
+            low = np.clip(low, least - abs(most) / 2, least)
+            high = np.clip(high, most, most + abs(most) / 2)
         # A nearly uniform map must look uniform, and not have its last digits stretched.
         margin = 0.0 if self.is_phase else max(0.0, 0.2 * abs(high) - (high - low)) / 2
         return low - margin, high + margin

@@ -10,6 +10,7 @@ import jinja2
 from pifon import __version__
 from pifon.data import Maps
 from pifon.io.table import Rows, cell, columns_of
+from pifon.report.tissues import tissue_rows
 
 _TITLES = {
     "conductivity": "Conductivity",
@@ -23,6 +24,7 @@ _TITLES = {
 def render_page(
     facts: list[tuple[str, str]],
     maps: Maps,
+    truth: Maps | None,
     metrics: dict[str, Any],
     figures: dict[str, bytes],
     config: dict[str, Any],
@@ -36,6 +38,11 @@ def render_page(
                 {"quantity": name, "PNAE (%)": value, "NRMSE": metrics["nrmse"][name]}
                 for name, value in metrics["pnae"].items()
             ],
+        )
+    if maps.labels is not None:
+        tables["Tissues"] = (
+            "After erosion by a ball of 0, 2 and 4 voxels. Conductivity is in S/m.",
+            tissue_rows(maps, maps.labels, truth.arrays() if truth else {}),
         )
     template = files("pifon.report").joinpath("page.html").read_text(encoding="utf-8")
     return (

@@ -16,6 +16,7 @@ from pifon.data import Measurement
 from pifon.errors import InputError, PifonError
 from pifon.io.atomic import write_json
 from pifon.io.result import check_version
+from pifon.io.volume import split_address
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoints/last.ckpt"
@@ -46,6 +47,14 @@ def fingerprint(measurement: Measurement, config: Config) -> str:
     return digest.hexdigest()
 
 
+def protect_inputs(folder: Path, config: Config) -> None:
+    """Refuse a folder in which the run would write over one of its own inputs."""
+    outputs = {(folder / name).resolve() for name in OUTPUTS}
+    for key in ("b1", "magnitude", "phase", "mask", "labels", "reference"):
+        if (address := config.phantom.get(key)) and split_address(address)[0].resolve() in outputs:
+            raise InputError(f"The results would replace {address}. Choose another output folder.")
+
+
 def read_record(folder: Path) -> dict[str, Any]:
     """The folder's run.json, or nothing."""
     path = folder / RECORD
@@ -73,14 +82,14 @@ class RunFolder:
 
     def __init__(self, path: Path, identity: str, config: Config) -> None:
         self.path = self.work = path
-        if config.overwrite and (path / "result.h5").exists():
+        if config.overwrite and any((path / name).exists() for name in OUTPUTS[1:-1]):
             self.work = path / ".replacement"
         earlier = read_record(self.work)
         self.same = earlier.get("fingerprint") == identity
-        taken = (self.work / CHECKPOINT).exists() or (self.work / "result.h5").exists()
+        taken = any((self.work / name).exists() for name in OUTPUTS if name != RECORD)
         if taken and not self.same and not config.overwrite:
             raise InputError(
-                f"{path} holds a run with a different configuration or input. Choose another "
+                f"{path} holds the files of a run with a different configuration or input. Choose another "
                 "folder, or replace that run with --overwrite (overwrite=true)."
             )
         self.done = self.same and self.work == path and is_finished(path)

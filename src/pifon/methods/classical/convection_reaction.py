@@ -102,7 +102,10 @@ def reconstruct(task: Task) -> Maps:
     boundary = 1 / complex_permittivity(permittivity, conductivity, frequency)
     eps_c = scatter(1 / _solve(operator, source, boundary), cells.where)
     return Maps(
-        grid=grid, mask=mask, conductivity=conductivity_of(eps_c, frequency), permittivity=eps_c.real
+        grid=grid,
+        mask=mask,
+        conductivity=conductivity_of(eps_c, frequency),
+        permittivity=eps_c.real,
     )
 
 

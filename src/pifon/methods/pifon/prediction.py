@@ -1,13 +1,25 @@
 """Sampling the trained networks."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 
 from pifon.data import Grid, Maps, scatter
 from pifon.methods.pifon.module import Pifon
 from pifon.physics.medium import conductivity_of
+from pifon.run.checkpoints import load_checkpoint
 
 _CHUNK = 8192  # points at a time, which bounds the memory and stays in the cache
+
+
+def restore(path: Path) -> Pifon:
+    """The trained module of a checkpoint."""
+    state = load_checkpoint(path)
+    with torch.random.fork_rng(devices=[]):
+        module = Pifon(**state["hyper_parameters"])
+    module.load_state_dict(state["state_dict"])
+    return module
 
 
 @torch.no_grad()

@@ -1,0 +1,1 @@
+"""What the subcommands of `pifon` do. `pifon.cli` declares their options."""

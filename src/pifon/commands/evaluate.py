@@ -1,0 +1,64 @@
+"""`pifon evaluate`."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from pifon.data import Maps
+from pifon.errors import InputError
+from pifon.io.atomic import write_atomically
+from pifon.io.geometry import index_map, resample
+from pifon.io.result import read_result
+from pifon.io.table import print_table, to_csv
+from pifon.io.tissues import read_tissue_table
+from pifon.io.volume import Volume, read_volume
+from pifon.report.tissues import global_rows, tissue_rows
+
+FORMAT_VERSION = 1
+_PROPERTIES = ("conductivity", "permittivity")
+
+
+def execute(arguments: Namespace) -> None:
+    maps = read_result(arguments.result).maps
+    folder = arguments.result if arguments.result.is_dir() else arguments.result.parent
+    out = arguments.out or folder / "evaluation.csv"
+    if out.suffix.lower() != ".csv" or (
+        arguments.tissues and out.resolve() == Path(arguments.tissues).resolve()
+    ):
+        raise InputError(f"--out {out} must be a .csv file, and none of the inputs.")
+
+    def read(address: str, convert: Callable[[Volume], np.ndarray]) -> np.ndarray:
+        return _on_grid(read_volume(address), convert, maps, arguments.result)
+
+    labels = maps.mask.astype(int) if maps.labels is None else maps.labels
+    if arguments.labels:
+        labels = np.nan_to_num(read(arguments.labels, Volume.as_labels)).astype(int)
+    if not labels[maps.mask].any():
+        raise InputError(f"{arguments.labels} has no label inside the result's mask.")
+
+    truth = {}
+    if arguments.tissues:
+        truth = {name: np.full(labels.shape, np.nan) for name in _PROPERTIES}
+        for label, tissue in read_tissue_table(arguments.tissues).items():
+            for name in _PROPERTIES:
+                truth[name][labels == label] = tissue[name]
+    for name in _PROPERTIES:
+        if address := getattr(arguments, name):
+            truth[name] = read(address, Volume.as_real)
+
+    rows = tissue_rows(maps, labels, truth) + global_rows(maps, labels, truth)
+    print_table(rows)
+    write_atomically(out, to_csv([row | {"format_version": FORMAT_VERSION} for row in rows]))
+    print(f"Saved as {out}")
+
+
+def _on_grid(
+    volume: Volume, convert: Callable[[Volume], np.ndarray], maps: Maps, result: Path
+) -> np.ndarray:
+    mapping = index_map(volume, Volume(str(result), result, maps.mask, maps.grid.nifti))
+    if mapping is None:
+        return convert(volume).reshape(maps.grid.shape)
+    print(f"{volume.address} is resampled onto the result's grid.")
+    return resample(convert(volume), mapping, maps.grid.shape, order=0)

@@ -1,0 +1,22 @@
+"""`pifon reconstruct`."""
+
+from argparse import Namespace
+
+from pifon.config import compose_for_scan
+from pifon.errors import InputError
+from pifon.io.scan import Scan
+from pifon.pipeline import run
+from pifon.run.folder import is_finished
+
+
+def execute(arguments: Namespace) -> None:
+    overrides = ["save_mat=true"] * arguments.mat + arguments.overrides
+    config = compose_for_scan(arguments.variant, arguments.seed, arguments.overwrite, overrides)
+    if arguments.out.is_dir() and is_finished(arguments.out) and not config.overwrite:
+        raise InputError(
+            f"{arguments.out} holds a finished result. Choose another --out, or add --overwrite."
+        )
+    # Paths join after Hydra has done its work, since its grammar would alter them.
+    given = {k: v for k, v in vars(arguments).items() if k in Scan.model_fields and v is not None}
+    update = {"phantom": config.phantom | given, "output_dir": str(arguments.out)}
+    run(config.model_copy(update=update), arguments.out)

@@ -1,0 +1,79 @@
+"""Signs that a map may be plausible and wrong, each with its likely cause."""
+
+import numpy as np
+
+from pifon.data import Maps, Measurement
+from pifon.errors import InputError
+from pifon.physics.medium import HIGH_FIELD
+from pifon.survey import Survey
+
+_FEWEST_SLICES = 5
+# Medians beyond these are far outside soft tissue's range at any field strength.
+_CONDUCTIVITY = 0.04, 3.5  # S/m
+_PERMITTIVITY = 5.0, 200.0
+
+
+def check_sign(survey: Survey) -> None:
+    """Refuse a phase of the other convention: the methods' bounds would hide it in their maps."""
+    if survey.negative > 0.75 and survey.eps_c.imag > 0.05 * abs(survey.eps_c):
+        raise InputError(
+            "The conductivity comes out negative throughout, so the phase has the opposite sign "
+            "convention to exp(+iωt). Add --conjugate (conjugate=true), or drop it if it is given."
+        )
+
+
+def before(measurement: Measurement) -> tuple[str, ...]:
+    """Doubts about the measurement."""
+    doubts = []
+    slices = min(np.ptp(index) + 1 for index in np.nonzero(np.atleast_3d(measurement.measured)))
+    if slices == 1:
+        doubts.append(
+            "This is a single slice, so the reconstruction is 2D: the missing ∂²/∂z² is taken as "
+            "zero. Unless the field is uniform across the slice, the properties come out too low."
+        )
+    elif slices < _FEWEST_SLICES:
+        doubts.append(f"{slices} slices hardly determine ∂²/∂z², so the maps may be far off.")
+    if measurement.transceive and measurement.frequency > HIGH_FIELD:
+        doubts.append(
+            "Above 3 T the transceive assumption fails: the transmit phase is not half the "
+            "transceive phase, and the maps are biased."
+        )
+    if measurement.magnitude is None and measurement.frequency > HIGH_FIELD:
+        doubts.append("Above 3 T the phase alone overestimates σ. Give --magnitude too.")
+    return tuple(doubts)
+
+
+def after(measurement: Measurement, survey: Survey, maps: Maps) -> tuple[str, ...]:
+    """Doubts about the maps."""
+    doubts = []
+    conductivity = np.nanmedian(maps.conductivity)
+    if not _CONDUCTIVITY[0] < conductivity < _CONDUCTIVITY[1]:
+        cause = (
+            "the phase is in degrees or a scanner's unit, or the voxel size or frequency too small"
+            if conductivity > 1
+            else "the voxel size or frequency is too large, the phase's unit or sign is wrong, or "
+            "the mask takes in air"
+        )
+        doubts.append(
+            f"The median conductivity, {conductivity:.3g} S/m, is far outside tissue's range. "
+            f"Unless the body is not tissue, it is likely that {cause}."
+        )
+    if maps.permittivity is not None:
+        permittivity = np.nanmedian(maps.permittivity)
+        if not _PERMITTIVITY[0] < permittivity < _PERMITTIVITY[1]:
+            doubts.append(
+                f"The median permittivity, {permittivity:.3g}, is far outside tissue's range. "
+                "Unless the body is not tissue, it is likely that the magnitude is an image and "
+                "not a B1+ map, or that the voxel size or frequency is wrong."
+            )
+    fitted = maps.phase if maps.b1plus is None else maps.b1plus
+    if fitted is not None:
+        parts = 2 if np.iscomplexobj(fitted) else 1
+        misfit = np.sqrt(np.nanmean(np.abs(fitted - measurement.signal) ** 2) / parts)
+        if misfit > 2 * survey.working_noise:
+            doubts.append(
+                f"The fitted field misses the measurement by {misfit / survey.working_noise:.1f} "
+                "times the noise. The run is too short, the mask takes in noise, or the phase "
+                "holds more than the RF field's. The report's residuals show where."
+            )
+    return tuple(doubts)

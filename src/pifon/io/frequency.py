@@ -1,0 +1,55 @@
+"""The Larmor frequency, from the options or the sidecars."""
+
+from typing import NamedTuple
+
+from pifon.errors import InputError
+from pifon.io.sidecar import read_sidecar, sidecar_path
+from pifon.io.volume import Volume
+from pifon.physics.medium import PROTON_HZ_PER_TESLA
+
+_HERTZ = {"Hz": 1.0, "MHz": 1e6, "tesla": PROTON_HZ_PER_TESLA}
+_LOWEST, _HIGHEST = 1e6, 1.3e9  # Hz: 0.02 to 30 T
+
+
+class _Claim(NamedTuple):
+    source: str
+    value: float
+    unit: str
+
+    def hertz(self, scan: str) -> float:
+        hertz = self.value * _HERTZ[self.unit]
+        if not _LOWEST <= hertz <= _HIGHEST:
+            raise InputError(
+                f"{scan}: {self.source} is {self.value:g}, which is no scanner's frequency. Its "
+                f"unit is {self.unit}: 128 MHz would be {128e6 / _HERTZ[self.unit]:.3g}."
+            )
+        return hertz
+
+
+def find_frequency(
+    frequency: float | None, field_strength: float | None, volumes: list[Volume]
+) -> tuple[float, list[str]]:
+    """The frequency in Hz, and warnings. The options come first, then the volumes in order."""
+    scan = volumes[0].address
+    options = [("--frequency", frequency, "Hz"), ("--field-strength", field_strength, "tesla")]
+    given = [_Claim(name, value, unit) for name, value, unit in options if value is not None]
+    stored = []
+    for volume in volumes:
+        sidecar, path = read_sidecar(volume.path), sidecar_path(volume.path)
+        if sidecar.ImagingFrequency is not None:
+            stored.append(_Claim(f"ImagingFrequency in {path}", sidecar.ImagingFrequency, "MHz"))
+        if (tesla := sidecar.MagneticFieldStrength) is not None:
+            stored.append(_Claim(f"MagneticFieldStrength in {path}", tesla, "tesla"))
+    stored.sort(key=lambda claim: claim.unit == "tesla")  # a "3 T" magnet may have 2.89 T
+    if not given and not stored:
+        raise InputError(
+            f"{scan}: no frequency is known, since no JSON sidecar gives one. Give --frequency "
+            "in Hz, or --field-strength in tesla."
+        )
+    first, *others = given + stored
+    hertz = first.hertz(scan)
+    return hertz, [
+        f"{other.source} is {other.value:g} {other.unit}, but {first.source} is used."
+        for other in others
+        if abs(other.value * _HERTZ[other.unit] / hertz - 1) > 0.1
+    ]

@@ -1,0 +1,116 @@
+"""The scan's grid, and bringing other images onto it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from pifon.data import Grid
+from pifon.errors import InputError
+from pifon.io.volume import Volume
+from pifon.physics.unwrap import nearest_index
+
+_SMALLEST, _LARGEST = 0.05e-3, 0.2  # m: the voxel sides that are believed
+
+
+def find_grid(
+    volume: Volume, voxel_size: Sequence[float], axes: str | None
+) -> tuple[Grid, list[str]]:
+    """The grid from the header and the options, with warnings. `voxel_size` is in mm, or empty."""
+    shape, grid, warnings = volume.array.shape, volume.grid, []
+    if axes is not None and (len(set(axes) & set("xyz")) != len(axes) or len(axes) < len(shape)):
+        raise InputError(f"{volume.address}: --axes {axes} must name each axis once, as in zyx.")
+    sides = _sides(volume, voxel_size, axes or "xyz")
+    oriented = volume.frame is not None and volume.frame.code > 0
+    if grid is None:
+        if sides is None:
+            raise InputError(f"{volume.address} has no voxel size. Give --voxel-size in mm.")
+        grid = Grid.regular(shape, sides, axes or "xyz")
+    elif axes and not oriented:
+        stored = grid.spacing[np.argsort(list(dict.fromkeys(axes + "xyz")))]
+        grid = replace(
+            Grid.regular(shape, stored if sides is None else sides, axes), nifti=grid.nifti
+        )
+    elif sides is not None:
+        stretch = sides[grid.nearest_axes] / grid.spacing
+        if not np.allclose(stretch, 1, rtol=1e-3):
+            warnings.append(f"--voxel-size replaces the header's {_in_mm(grid.xyz.spacing)}.")
+        grid = replace(grid, affine=grid.affine * [*stretch, 1])
+    if axes and oriented:
+        warnings.append("--axes is not used, since the header's affine gives the orientation.")
+    if not axes and not oriented:
+        warnings.append(
+            "Nothing gives the array's orientation, so its axes are taken as x, y, z. If they are "
+            "not, give --axes: EPTlib's files are zyx."
+        )
+    _check(volume.address, grid)
+    return grid, warnings
+
+
+def _sides(volume: Volume, voxel_size: Sequence[float], axes: str) -> np.ndarray | None:
+    """In m along x, y, z."""
+    sides = list(voxel_size)
+    if len(sides) == 2 and volume.array.ndim == 2:  # a slice's thickness does not matter
+        sides.insert("xyz".index((set("xyz") - set(axes[:2])).pop()), max(sides))
+    if len(sides) not in (0, 1, 3):
+        raise InputError(f"{volume.address}: --voxel-size takes one number, or three for x y z.")
+    return np.broadcast_to(sides, 3) / 1e3 if sides else None
+
+
+def _check(address: str, grid: Grid) -> None:
+    if not np.all((grid.spacing >= _SMALLEST) & (grid.spacing <= _LARGEST)):
+        raise InputError(
+            f"{address}: a voxel size of {_in_mm(grid.spacing)} is in the wrong unit. "
+            "--voxel-size is in mm (2, not 0.002), and overrides a header's."
+        )
+    directions = grid.affine[:3, :3] / grid.spacing
+    if not np.allclose(directions.T @ directions, np.eye(3), atol=0.01):
+        raise InputError(f"{address} has a sheared affine. Resample it onto perpendicular axes.")
+
+
+def _in_mm(spacing: np.ndarray) -> str:
+    return " × ".join(f"{1e3 * side:.4g}" for side in spacing) + " mm"
+
+
+def index_map(volume: Volume, target: Volume) -> np.ndarray | None:
+    """The (4, 4) map from `target`'s indices to `volume`'s, or None if they are the same voxels."""
+    source, goal = volume.grid, target.grid
+    padded = [(*v.array.shape, 1)[:3] for v in (volume, target)]
+    if source and goal and source.nifti and goal.nifti and source.nifti.code and goal.nifti.code:
+        mapping = np.linalg.solve(source.affine, goal.affine)
+        if np.abs(mapping - mapping.round()).max() < 1e-4:  # float32 headers: only flips and shifts
+            mapping = mapping.round()
+        return None if padded[0] == padded[1] and np.array_equal(mapping, np.eye(4)) else mapping
+    if padded[0] != padded[1]:
+        raise InputError(
+            f"{volume.address} has shape {volume.array.shape} but {target.address} has "
+            f"{target.array.shape}, and there are no two affines to reconcile them."
+        )
+    return None
+
+
+def resample(
+    array: np.ndarray, mapping: np.ndarray, shape: tuple[int, ...], order: int
+) -> np.ndarray:
+    """Spline interpolation of that order, which is NaN where the nearest voxel is NaN or absent."""
+    array = np.atleast_3d(array).astype(float)
+    known = np.isfinite(array)
+    if not known.any():
+        return np.full(shape, np.nan)
+
+    def onto(values: np.ndarray, order: int, mode: str) -> np.ndarray:
+        moved = ndimage.affine_transform(
+            values, mapping, output_shape=(*shape, 1)[:3], order=order, mode=mode
+        )
+        return moved.reshape(shape)
+
+    if np.array_equal(mapping, mapping.round()):
+        order = 0
+    if order:
+        array = array[nearest_index(known)]
+        # A finer image is first blurred to the size of the new voxels.
+        shrinking = np.linalg.norm(mapping[:3, :3], axis=1)
+        array = ndimage.gaussian_filter(array, np.sqrt((shrinking**2 - 1).clip(0) / 12))
+    inside = onto(known.astype(np.uint8), 0, "grid-constant") > 0
+    return np.where(inside, onto(array, order, "nearest"), np.nan)

@@ -1,0 +1,76 @@
+"""The figures of the MR-EPT standardisation guideline (doi 10.1002/jmri.70230)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from pifon.data import Maps
+from pifon.report.metrics import nrmse
+
+EROSIONS = (0, 2, 4)  # radii of a ball, in voxels
+
+
+def tissue_rows(
+    maps: Maps, labels: np.ndarray, truth: dict[str, np.ndarray]
+) -> list[dict[str, Any]]:
+    """Statistics of each property in each eroded tissue. `truth` holds what is known of it."""
+    present = {k: v for k, v in maps.arrays().items() if k in ("conductivity", "permittivity")}
+    rows = [
+        {"quantity": name, "label": label, "erosion": radius}
+        | _statistics(array[box][region], truth[name][box][region] if name in truth else None)
+        for label, radius, box, region in _regions(labels, maps.mask)
+        for name, array in present.items()
+    ]
+    return sorted(rows, key=lambda row: row["quantity"])
+
+
+def _regions(
+    labels: np.ndarray, mask: np.ndarray
+) -> Iterator[tuple[int, int, tuple[slice, ...], np.ndarray]]:
+    for label in np.unique(labels[mask & (labels != 0)]):
+        tissue = labels == label
+        box = tuple(slice(max(i.min() - 1, 0), i.max() + 2) for i in np.nonzero(tissue))
+        tissue = tissue[box]
+        # As in the guideline's tool, the end of the array does not erode.
+        depth = np.inf if tissue.all() else ndimage.distance_transform_edt(tissue)
+        for radius in EROSIONS:
+            yield int(label), radius, box, tissue & (depth > radius)
+
+
+def _statistics(estimate: np.ndarray, true: np.ndarray | None) -> dict[str, Any]:
+    values = estimate[np.isfinite(estimate)].astype(float)
+    row: dict[str, Any] = {"voxels": len(values)}
+    if not len(values):
+        return row
+    lower, median, upper = np.percentile(values, [25, 50, 75], method="hazen").tolist()
+    deviation = float(values.std(ddof=1)) if len(values) > 1 else None
+    row |= {"mean": float(values.mean()), "std": deviation, "median": median, "iqr": upper - lower}
+    if true is not None and (scored := np.isfinite(estimate + true)).any():
+        row["rmse"] = float(np.sqrt(np.mean((estimate - true)[scored] ** 2)))
+        if level := float(true[scored].mean()):
+            row["nrmse"] = row["rmse"] / level
+    return row
+
+
+def global_rows(
+    maps: Maps, labels: np.ndarray, truth: dict[str, np.ndarray]
+) -> list[dict[str, Any]]:
+    """NRMSE over all tissues, and over the voxels below the 99th percentile of the error."""
+    rows = []
+    for name, array in maps.arrays().items():
+        if name not in truth:
+            continue
+        scored = (labels != 0) & np.isfinite(array + truth[name])
+        estimate, true = array[scored], truth[name][scored]
+        if not true.any():
+            continue
+        error = np.abs(estimate - true)
+        best = error < np.percentile(error, 99, method="hazen")
+        best |= error == error.min()  # equal errors leave none below the percentile
+        rows.append(
+            {"quantity": name, "label": "all", "erosion": 0, "voxels": len(true)}
+            | {"nrmse": nrmse(estimate, true), "nrmse_99": nrmse(estimate[best], true[best])}
+        )
+    return rows
