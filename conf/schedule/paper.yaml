@@ -11,4 +11,5 @@ data_only: 0.0
 residual_weight: ${phantom.paper.residual_weight}
 residual_corner: null
 variation_weight: 0.0
+variation_start: 1.0
 variation_corner: null

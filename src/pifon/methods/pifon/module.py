@@ -123,7 +123,7 @@ class Pifon(LightningModule):
         return (
             losses["misfit"]
             + physics * self.residual_weight * losses["residual"]
-            + physics * self.variation_weight * losses["variation"]
+            + physics * self.variation_weight * self.schedule.easing(step) * losses["variation"]
         )
 
     def training_step(self, batch: Batch, index: int) -> Tensor:

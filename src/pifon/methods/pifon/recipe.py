@@ -47,6 +47,7 @@ class Schedule(Options):
     residual_weight: NonNegativeFloat | Literal["auto"]
     residual_corner: PositiveFloat | None
     variation_weight: NonNegativeFloat | Literal["auto"]
+    variation_start: float = Field(gt=0, le=1)
     variation_corner: PositiveFloat | None
 
     def rate(self, step: int) -> float:
@@ -54,6 +55,14 @@ class Schedule(Options):
         if self.decay == "stepped":
             return self.learning_rate / 10 ** (3 * step // self.steps)
         return self.learning_rate * min(1, (step + 1) / 30, (1 - step / self.steps) / 0.7)
+
+
+    def easing(self, step: int) -> float:
+        """The share of the variation's weight that is in force.
+
+        At full weight from the start, an inclusion is flattened before its edge can form.
+        """
+        return self.variation_start ** max(0, 1 - step / (0.7 * self.steps))
 
 
 class Scales(Options):
