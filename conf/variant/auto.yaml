@@ -1,1 +1,5 @@
+defaults:
+  - solved # its options apply if it is chosen
+  - _self_
+
 name: auto

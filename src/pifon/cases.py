@@ -13,6 +13,7 @@ from pifon.validation import parse
 PHANTOMS = {
     "mie": "pifon.simulate.mie:MiePhantom",
     "voxels": "pifon.simulate.voxels:VoxelPhantom",
+    "head": "pifon.simulate.head:HeadPhantom",
 }
 
 

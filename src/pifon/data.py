@@ -158,6 +158,7 @@ class Maps(_OnGrid):
     b1plus: np.ndarray | None = None  # complex, in the measurement's scale
     phase: np.ndarray | None = None  # rad: the fitted transmit phase, where there is no `b1plus`
     history: list[dict[str, float]] = field(default_factory=list)  # "step" and the named losses
+    tissues: list[dict[str, Any]] = field(default_factory=list)  # by label: values and intervals
     warnings: tuple[str, ...] = ()
 
 

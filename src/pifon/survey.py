@@ -73,7 +73,7 @@ def _fit_patches(
     tree: KDTree, values: np.ndarray, spacing: np.ndarray, size: int, degree: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Residual variance, central value and Laplacian of a polynomial on each random patch."""
-    centres = np.random.default_rng(0).integers(tree.n, size=_PATCHES)
+    centres = np.random.default_rng(0).integers(tree.n, size=min(_PATCHES, 400_000 // size))
     members = tree.query(tree.data[centres], size)[1]
     offsets = tree.data[members] - tree.data[members].mean(1, keepdims=True)
     extent = offsets.std(1, keepdims=True).clip(1e-6)

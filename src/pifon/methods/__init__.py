@@ -14,6 +14,7 @@ NETWORK_VARIANTS = ("simplified", "generalized")
 # By `variant.name`, and imported on use.
 METHODS = {
     **dict.fromkeys(NETWORK_VARIANTS, "pifon.methods.pifon.training:reconstruct"),
+    "solved": "pifon.methods.solved.reconstruction:reconstruct",
     "helmholtz": "pifon.methods.classical.helmholtz:reconstruct",
     "convection_reaction": "pifon.methods.classical.convection_reaction:reconstruct",
 }

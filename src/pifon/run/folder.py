@@ -51,7 +51,7 @@ def protect_inputs(folder: Path, config: Config) -> None:
     """Refuse a folder in which the run would write over one of its own inputs."""
     outputs = {(folder / name).resolve() for name in OUTPUTS}
     for key in ("b1", "magnitude", "phase", "mask", "labels", "reference"):
-        if (address := config.phantom.get(key)) and split_address(address)[0].resolve() in outputs:
+        if isinstance(address := config.phantom.get(key), str) and split_address(address)[0].resolve() in outputs:
             raise InputError(f"The results would replace {address}. Choose another output folder.")
 
 

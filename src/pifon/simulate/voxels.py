@@ -38,13 +38,19 @@ class Shape(Tissue):
         return np.max(reach, 0) <= 1 + 1e-9  # a voxel on the surface is inside
 
 
+def central(shape: tuple[int, ...], keep: tuple[int, ...]) -> tuple[slice, ...]:
+    """The slices that keep so many voxels about an array's centre."""
+    if np.greater(keep, shape).any():
+        raise InputError(f"The measured part, {list(keep)}, is larger than the grid, {list(shape)}.")
+    return tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(shape, keep, strict=True))
+
+
 class Scanner(Options):
-    """How a voxel body is excited, and which part of it is measured."""
+    """How a voxel body is excited and measured."""
 
     frequency: Annotated[float, Field(ge=1e6)]  # Hz
     voxel_size: Annotated[float, Field(ge=0.05)] | Sides  # mm
     source: Source
-    keep: Counts | None = None  # so many central voxels along x, y, z
     phase_kind: Literal["transmit", "transceive"] = "transmit"
 
     def points(self, shape: tuple[int, ...]) -> np.ndarray:
@@ -53,15 +59,9 @@ class Scanner(Options):
             raise InputError(f"A grid of {shape} is too large to simulate. Use larger voxels.")
         return (np.moveaxis(np.indices(shape), 0, -1) - (np.array(shape) - 1) / 2) * self.voxel_size
 
-    def window(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
-        keep = self.keep or shape
-        if np.greater(keep, shape).any():
-            raise InputError(f"phantom.keep={list(keep)} is larger than the grid, {list(shape)}.")
-        return tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(shape, keep, strict=True))
-
-    def simulate(self, labels: np.ndarray, tissues: dict[int, Tissue]) -> Phantom:
+    def simulate(self, labels: np.ndarray, tissues: dict[int, Tissue], keep: tuple[int, ...] | None) -> Phantom:
         """The phantom whose voxels hold the `tissues` that `labels` name; label 0 is air."""
-        window = self.window(labels.shape)
+        window = central(labels.shape, keep or labels.shape)
         mask = labels[window] != 0
         if not mask.any():
             raise InputError("The phantom is empty where it is measured. Its lengths are in mm.")
@@ -95,6 +95,7 @@ class Scanner(Options):
 class VoxelPhantom(Scanner):
     """Either `shapes` on a `grid`, later ones on top, or `labels` with their `tissues`."""
 
+    keep: Counts | None = None  # so many central voxels along x, y, z are measured
     grid: Counts | None = None
     shapes: list[Shape] = Field(default_factory=list)
     labels: str | None = None  # FILE or FILE:/dataset
@@ -110,12 +111,12 @@ class VoxelPhantom(Scanner):
 
     def build(self) -> Phantom:
         if self.labels:
-            return self.simulate(self._read_labels(self.labels), self._tissues())
+            return self.simulate(self._read_labels(self.labels), self._tissues(), self.keep)
         assert self.grid is not None
         labels, points = np.zeros(self.grid, int), self.points(self.grid)
         for label, shape in enumerate(self.shapes, 1):
             labels[shape.contains(points)] = label
-        return self.simulate(labels, dict(enumerate(self.shapes, 1)))
+        return self.simulate(labels, dict(enumerate(self.shapes, 1)), self.keep)
 
     def _read_labels(self, address: str) -> np.ndarray:
         volume = read_volume(address)

@@ -1,0 +1,61 @@
+"""What labels or an anatomical image say: which voxels should be alike, and where edges may lie."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pifon.data import Measurement
+from pifon.errors import InputError
+
+MOST_LABELS = 128
+_KNOTS = 12  # of the curve from intensity to properties
+
+
+class Guidance(NamedTuple):
+    """Each voxel's log-properties are a mix of a few shared values, before its own departure."""
+
+    members: np.ndarray  # (mixed, voxels): which of the values
+    shares: np.ndarray  # (mixed, voxels): in what proportion
+    links: np.ndarray  # (faces,): how strongly the departures on either side are tied
+    labels: np.ndarray | None = None  # (values,): the label that each value belongs to
+
+    @property
+    def count(self) -> int:
+        return int(self.members.max()) + 1
+
+
+def guidance_from(measurement: Measurement, faces: np.ndarray) -> Guidance:
+    """One value for each label; or a curve of intensity; or, with neither, one value in all."""
+    mask = measurement.mask
+    whole, links = np.ones((1, mask.sum())), np.ones(len(faces))
+    if measurement.reference is not None:
+        intensity, flatness = _cleaned(measurement.reference[mask], faces)
+        links = 0.3 + 0.7 * flatness
+    if measurement.labels is not None:
+        labels, members = np.unique(measurement.labels[mask], return_inverse=True)
+        if len(labels) > MOST_LABELS:
+            raise InputError(
+                f"There are {len(labels)} labels, and at most {MOST_LABELS} can be fitted. Merge "
+                "them into tissue classes, or give the image as --reference."
+            )
+        # The labels account for their own edges; the image adds those within a tissue.
+        links[members[faces[:, 0]] != members[faces[:, 1]]] = 1
+        return Guidance(members[None], whole, links, labels)
+    if measurement.reference is not None:
+        knot, beyond = np.divmod(intensity * (_KNOTS - 1 - 1e-6), 1)
+        return Guidance(np.stack([knot, knot + 1]).astype(int), np.stack([1 - beyond, beyond]), links)
+    return Guidance(np.zeros(whole.shape, int), whole, links)
+
+
+def _cleaned(image: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The image from 0 to 1, smoothed within its edges; and for each face, 1 unless it is an edge."""
+    low, middle, high = np.nanpercentile(image, [0.2, 50, 99.8])
+    image = ((np.where(np.isfinite(image), image, middle) - low) / ((high - low) or 1)).clip(0, 1)
+    first, second = faces.T
+    # Most faces lie within a tissue, so the typical step between neighbours is noise.
+    edge = max(1.5 * np.median(np.abs(image[second] - image[first])), 0.02)
+    for _ in range(5):
+        step = image[second] - image[first]
+        flow = step * np.exp(-((step / edge) ** 2) / 2) / 7
+        image = image + np.bincount(first, flow, len(image)) - np.bincount(second, flow, len(image))
+    return image, 1 / (1 + ((image[second] - image[first]) / (1.3 * edge)) ** 2)

@@ -1,0 +1,72 @@
+"""`variant=solved`: from a task to maps."""
+
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pifon.data import Maps, scatter
+from pifon.methods import Task
+from pifon.methods.solved.fit import Fit, Solved
+from pifon.methods.solved.uncertainty import tissue_values
+from pifon.progress import progress_bar
+from pifon.validation import parse
+
+
+def reconstruct(task: Task) -> Maps:
+    options = parse(Solved, task.settings["variant"], "variant.")
+    # B1+ and B1− each take a thread, which the libraries' own idle threads would crowd out.
+    with threadpool_limits(1, "blas"):
+        fit = Fit(task.measurement, task.survey, options, task.settings["seed"])
+        _run(fit, task)
+        return _maps(fit)
+
+
+def _run(fit: Fit, task: Task) -> None:
+    checkpoints = task.checkpoints
+    if state := checkpoints.load():
+        fit.restore(state)
+    with checkpoints.deferring_signals(), progress_bar("Fitting", 1) as show:
+        while not fit.done:
+            fit.run_round()
+            show(fit.progress)
+            task.log(fit.history[-1])
+            if checkpoints.due or fit.done:
+                checkpoints.save(fit.state())
+
+
+def _maps(fit: Fit) -> Maps:
+    residuals, mask = fit.settle().residuals, fit.measurement.mask
+    properties = fit.unknowns.properties(*fit.unknowns.split()[:2]).detach().numpy()
+    fitted = scatter(fit.misfit.fitted(), mask)
+    arrays: dict[str, Any] = {"phase": fitted}
+    if np.iscomplexobj(fitted):
+        arrays = {"b1plus": fitted, "permittivity": scatter(properties[1], mask)}
+    tissues = [] if fit.guidance.labels is None else tissue_values(fit, residuals)
+    return Maps(
+        grid=fit.measurement.grid,
+        mask=mask,
+        conductivity=scatter(properties[0], mask),
+        history=fit.history,
+        tissues=tissues,
+        warnings=_doubts(fit, tissues),
+        **arrays,
+    )
+
+
+def _doubts(fit: Fit, tissues: list[dict[str, Any]]) -> tuple[str, ...]:
+    doubts = []
+    if fit.measurement.magnitude is not None and not tissues:
+        doubts.append(
+            "The data do not determine the permittivity's detail, which mostly follows the "
+            "conductivity's. Only its overall level is measured; --labels gives tissue values."
+        )
+    for name in ("conductivity", "permittivity"):
+        if loose := [str(row["label"]) for row in tissues if not row.get(f"{name}_determined", True)]:
+            doubts.append(f"The data do not determine the {name} of label {', '.join(loose)}.")
+    if fit.misfit.handedness < -0.5:
+        doubts.append(
+            "The magnitude fits B1− and not B1+: the axes are mirrored, or B0 points along −z. "
+            "This variant has allowed for it, but variant=generalized would not."
+        )
+    return tuple(doubts)
