@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint test
+.PHONY: install demo lint test test-slurm reproduce bench
 
 install: .venv/installed
 
@@ -20,3 +20,12 @@ lint: install
 
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+test-slurm: install
+	timeout 600 $(BIN)/python -m pytest -m slurm
+
+reproduce: install
+	$(BIN)/python experiments/reproduce.py
+
+bench: install
+	$(BIN)/python experiments/bench.py

@@ -28,3 +28,7 @@ hydra:
     dir: ${output_dir}
   sweep:
     dir: ${output_dir}
+    subdir: ${pifon_job:} # named by what varies, so that a second launch finds it again
+  callbacks:
+    planner:
+      _target_: pifon.sweep.launch.Planner

@@ -21,7 +21,11 @@ def _scan():
     field = uniform_field(SHAPE, SIDES / 1e3)
     # On a scanner's steps, so that the forms with whole numbers lose nothing.
     step = 2 * np.pi / 4096
-    return np.round(5000 * np.abs(field)) / 5000, step * np.round(2 * np.angle(field) / step + 65.3), mask
+    return (
+        np.round(5000 * np.abs(field)) / 5000,
+        step * np.round(2 * np.angle(field) / step + 65.3),
+        mask,
+    )
 
 
 def scan():

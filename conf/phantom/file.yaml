@@ -4,6 +4,7 @@ defaults:
 
 kind: file
 snr: null
+subject: null # for a cohort: sweep this, and write ${phantom.subject} in the paths
 b1: null
 magnitude: null
 phase: null

@@ -9,7 +9,7 @@ The names in `__all__` are the public interface. The modules below are internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pifon.errors import ConvergenceError, InputError, PifonError
+from pifon.errors import ConvergenceError, InputError, PifonError, StorageError
 
 if TYPE_CHECKING:
     from pifon.api import reconstruct
@@ -24,6 +24,7 @@ __all__ = [
     "Maps",
     "Measurement",
     "PifonError",
+    "StorageError",
     "load",
     "reconstruct",
 ]

@@ -23,6 +23,7 @@ def make_case(config: Config) -> Case:
     kind = config.phantom.get("kind")
     options = {k: v for k, v in config.phantom.items() if k not in ("kind", "snr", "paper")}
     if kind == "file":
+        options.pop("subject", None)  # it has done its work in the paths
         return Case(degrade(parse(Scan, options, "phantom.").load(), noise, config.seed))
     if kind not in PHANTOMS:
         raise InputError(f"phantom.kind={kind} is none of: file, {', '.join(PHANTOMS)}.")

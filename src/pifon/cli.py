@@ -57,11 +57,16 @@ def _predict(parser: ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier prediction")
 
 
+def _summarize(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, help="a sweep's output_dir, or any folder of runs")
+
+
 # Each runs as `execute` in the module of its name in `pifon.commands`.
 _COMMANDS = {
     "reconstruct": (_reconstruct, "map the electrical properties of a scan"),
     "evaluate": (_evaluate, "tabulate a result by tissue, as the MR-EPT guideline asks"),
     "predict": (_predict, "sample a finished run on another grid"),
+    "summarize": (_summarize, "tabulate and plot the runs of a sweep, finished or not"),
 }
 
 

@@ -18,10 +18,10 @@ from pifon.io.result import Result, read_result, write_result
 from pifon.methods import Task, method_for
 from pifon.methods.auto import choose_variant
 from pifon.report.briefing import describe, summary, tell
-from pifon.report.metrics import coverage, score
+from pifon.report.metrics import coverage, medians, score
 from pifon.run.checkpoints import Checkpoints
 from pifon.run.folder import CHECKPOINT, RunFolder, fingerprint, locked, protect_inputs
-from pifon.run.tracking import Logger, Tracker, tracking
+from pifon.run.tracking import Logger, Tracker, check_connection, tracking
 from pifon.survey import survey
 from pifon.validation import parse
 
@@ -41,6 +41,8 @@ class Job:
             self.settings["variant"]["name"] = self.variant
         self.facts = describe(measurement, self.survey, f"{self.variant}: {reason}")
         self.warnings = measurement.warnings + doubts.before(self.in_xyz)
+        if self.variant != "solved" and measurement.reference is not None:
+            self.warnings += ("Only variant=solved uses --reference.",)
         tell(self.facts, self.warnings)
         doubts.check_sign(self.survey)
 
@@ -63,6 +65,7 @@ def run(config: Config, folder: Path, case: Case | None = None) -> Maps:
     """Reconstruct `case`, or the configuration's own, and leave the run's files in `folder`."""
     started = time.perf_counter()
     logger = parse(Logger, config.logger, "logger.")
+    check_connection(logger)
     case = case or make_case(config)
     protect_inputs(folder, config)
     job = Job(case.measurement, config)
@@ -84,6 +87,7 @@ def run(config: Config, folder: Path, case: Case | None = None) -> Maps:
                     "seconds": time.perf_counter() - started,
                     "estimated_snr": job.survey.snr,
                     "coverage": coverage(maps),
+                    "median": medians(maps),
                     **(score(maps, case.truth) if case.truth else {}),
                 }
                 figures = _write(run_folder.work, job, maps, case.truth, metrics, config)

@@ -1,11 +1,10 @@
 """One progress bar for training, solving and simulating."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from tqdm.auto import tqdm
-
-import sys
 
 
 @contextmanager

@@ -15,6 +15,8 @@ from pifon.physics.medium import vacuum_wavenumber
 
 FEWEST_VOXELS = 100
 _PATCHES = 200
+# By dimension. A quartic over twice as many voxels as it has terms leaves little but noise.
+_NOISE_PATCH = {2: 32, 3: 72}
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,7 @@ def survey(measurement: Measurement) -> Survey:
     phase_only = measurement.magnitude is None
     peak = 1.0 if phase_only else float(np.percentile(np.abs(values), 99.9))
 
-    # A quartic over about twice as many voxels as it has terms leaves little but noise.
-    variance = _fit_patches(tree, values, spacing, size=32 if tree.m == 2 else 72, degree=4)[0]
+    variance = _fit_patches(tree, values, spacing, _NOISE_PATCH[tree.m], degree=4)[0]
     noise = np.sqrt(np.median(variance) / (1 if phase_only else 2))
 
     # Patches grow until their Laplacians agree.
@@ -67,6 +68,27 @@ def survey(measurement: Measurement) -> Survey:
         eps_c=median / vacuum_wavenumber(measurement.frequency) ** 2,
         negative=float(np.mean(k_squared.imag > 0)),
     )
+
+
+def roughness(measurement: Measurement, found: Survey) -> float:
+    """The phase's detail that is neither noise nor a quartic over a few centimetres.
+
+    It is in units of k² times the square of that length, so it tells of the body, and not of the
+    field strength or the SNR. It is 0 if the noise hides it.
+    """
+    grid, measured = measurement.grid, measurement.measured
+    tree = KDTree(np.argwhere(measured)[:, grid.active], balanced_tree=False)
+    spacing, small = grid.spacing[grid.active], _NOISE_PATCH[tree.m]
+    large = min(40 * small, tree.n)
+    noise, rest = (
+        np.percentile(_fit_patches(tree, measurement.phase[measured], spacing, size, 4)[0], 70)
+        for size in (small, large)
+    )
+    if rest < 1.25 * noise:
+        return 0.0
+    volume = large * spacing.prod() * measurement.mask.sum() / tree.n
+    k_squared = max(abs(found.eps_c), 1.0) * vacuum_wavenumber(measurement.frequency) ** 2
+    return float(np.sqrt(rest - noise) / (k_squared * volume ** (2 / tree.m)))
 
 
 def _fit_patches(

@@ -1,28 +1,55 @@
-"""`python -m pifon.train`: experiments, configured through Hydra."""
+"""`python -m pifon.train`: experiments and sweeps, configured through Hydra."""
 
 import os
+import sys
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from pifon.config import CONF_DIR, configuration_errors, resolve
-from pifon.errors import exit_with_message
+from pifon.errors import PifonError, exit_with_message
+from pifon.sweep import records
+from pifon.sweep.launch import Planner, register_resolver, run_job
 
 
 @hydra.main(config_path=str(CONF_DIR), config_name="config", version_base="1.3")
 def _job(composed: DictConfig) -> None:
     from pifon.pipeline import run
 
+    launch = HydraConfig.get()
     with exit_with_message():
-        run(resolve(composed), Path(HydraConfig.get().runtime.output_dir))
+        if launch.mode == RunMode.MULTIRUN:
+            run_job(composed, launch)  # type: ignore[arg-type]
+        else:
+            run(resolve(composed), Path(launch.runtime.output_dir))
+
+
+def _conclude(folder: Path) -> None:
+    """Summarize a sweep, and fail unless each of its jobs is finished."""
+    from pifon.sweep.summary import summarize
+
+    outcomes = summarize(folder)
+    finished = [each.varied.items() for each in outcomes if each.status == "finished"]
+    planned = records.read(folder / records.PLAN)["jobs"]
+    if not all(any(job.items() <= each for each in finished) for job in planned):
+        raise PifonError("Not every job has finished. The same command runs the rest.")
 
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on, to be reported here
+    register_resolver()
     with exit_with_message(), configuration_errors():
-        _job()
+        try:
+            _job()
+        except RuntimeError as error:  # how submitit and joblib report a job that was killed
+            if not Planner.started:
+                raise
+            print(f"pifon: the launcher gave up: {error}", file=sys.stderr)
+        if Planner.started:
+            _conclude(Planner.started.pop())
 
 
 if __name__ == "__main__":

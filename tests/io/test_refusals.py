@@ -120,7 +120,10 @@ REFUSALS = {
     "channels": (nifti(phase=np.stack([PHASE] * 8, -1)), "(22, 18, 14, 8): several channels"),
     "empty mask": (nifti(mask=MASK & False), "mask.nii: the mask is empty"),
     "all missing": (nifti(magnitude=0 * MAGNITUDE), "every voxel in the mask is missing"),
-    "swapped": (nifti(magnitude=PHASE - np.median(PHASE), phase=MAGNITUDE), "b1.nii.gz has many negative values"),
+    "swapped": (
+        nifti(magnitude=PHASE - np.median(PHASE), phase=MAGNITUDE),
+        "b1.nii.gz has many negative values",
+    ),
     "complex phase": (nifti(phase=FIELD), "phase.nii.gz is complex"),
     "real b1": (stored("s.h5", hdf5(a=MAGNITUDE)), "s.h5 is not complex"),
     "unit": (nifti(phase=np.round(900 + 400 * PHASE) * MASK), "Give --phase-units"),

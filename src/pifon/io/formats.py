@@ -113,12 +113,13 @@ def reader_for(path: Path) -> Callable[[Path], Any]:
         raise dicom_error(path)
     if path.name.lower().endswith((".nii", ".nii.gz", ".hdr", ".img")):
         return _nifti
-    for magic, reader in [
+    readers: list[tuple[bytes, Callable[[Path], Any]]] = [
         (b"MATLAB 7.3", partial(_hdf5, matlab=True)),
         (b"MATLAB", _matlab5),
         (b"\x93NUMPY", _npy),
         (b"PK", _npz),
-    ]:
+    ]
+    for magic, reader in readers:
         if start.startswith(magic):
             return reader
     if h5py.is_hdf5(path):

@@ -22,6 +22,10 @@ UNITS = {
     "labels": "as given",
     "mask": "true inside the body",
 }
+UNCERTAINTY = (
+    "Standard deviations and 95 % intervals cover noise alone. They do not cover model error (Bz, "
+    "the transceive assumption, wrong labels), which is often larger."
+)
 
 
 class Result(NamedTuple):
@@ -49,6 +53,11 @@ def write_result(path: Path, result: Result) -> None:
             file.attrs["nifti"] = json.dumps(maps.grid.nifti._asdict())
         for name, array in maps.arrays().items():
             file.create_dataset(name, data=array).attrs["units"] = UNITS[name]
+        if maps.tissues:
+            table = file.create_group("tissues")
+            table.attrs["uncertainty"] = UNCERTAINTY
+            table.attrs["columns"] = json.dumps(list(maps.tissues[0]))
+            table.update({key: [row[key] for row in maps.tissues] for key in maps.tissues[0]})
         if maps.history:
             file.attrs["history"] = json.dumps(maps.history)
     write_atomically(path, buffer.getvalue())
@@ -64,16 +73,24 @@ def read_result(path: Path) -> Result:
             attrs = dict(file.attrs)
             check_version(attrs["format_version"], FORMAT_VERSION, path)
             arrays = {name: np.asarray(file[name]) for name in UNITS if name in file}
+            tissues = _read_table(file["tissues"]) if "tissues" in file else []
         frame = NiftiFrame(**json.loads(attrs["nifti"])) if "nifti" in attrs else None
         maps = Maps(
             grid=Grid(arrays["mask"].shape, attrs["affine"], frame),
             history=json.loads(attrs.get("history", "[]")),
+            tissues=tissues,
             warnings=tuple(json.loads(attrs["warnings"])),
             **arrays,
         )
         return Result(maps, float(attrs["frequency"]), json.loads(attrs["configuration"]))
     except (OSError, KeyError) as error:
         raise InputError(f"{path} is damaged, or is not a result of pifon: {error}") from None
+
+
+def _read_table(group: h5py.Group) -> list[dict[str, Any]]:
+    names = json.loads(group.attrs["columns"])
+    rows = zip(*(group[name][()].tolist() for name in names), strict=True)
+    return [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def check_version(found: int, known: int, path: Path) -> None:

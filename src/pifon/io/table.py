@@ -30,7 +30,8 @@ def to_csv(rows: Rows) -> str:
     buffer = StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     columns = columns_of(rows)
-    for values in [columns, *([row.get(key) for key in columns] for row in rows)]:
+    lines: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
+    for values in lines:
         writer.writerow(
             f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
             for value in values

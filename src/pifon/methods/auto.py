@@ -1,9 +1,18 @@
 """The rule behind `variant=auto`. docs/variants.md has the measurements that it rests on."""
 
 from pifon.data import Measurement
-from pifon.survey import Survey
+from pifon.survey import Survey, roughness
+
+ROUGH = 0.006  # between that of phantoms and that of heads
 
 
 def choose_variant(measurement: Measurement, survey: Survey) -> tuple[str, str]:
-    """The variant that suits the measurement, and why."""
-    return "generalized", "it models the interfaces between materials"
+    """The variant that suits a measurement that is `in_xyz`, and why."""
+    if measurement.labels is not None or measurement.reference is not None:
+        return "solved", "it can use the labels or the reference image"
+    if (detail := roughness(measurement, survey)) > ROUGH:
+        return "solved", f"the phase has fine detail, as in anatomy (roughness {detail:.3f})"
+    return "generalized", (
+        f"the phase shows no fine detail (roughness {detail:.3f}), as in a phantom. For anatomy, "
+        "whose detail noise can hide, ask for solved"
+    )

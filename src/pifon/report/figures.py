@@ -53,9 +53,15 @@ def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict
     shown = {
         "conductivity": Quantity("σ (S/m)", cm.lipari, maps.conductivity, true.get("conductivity"))
     }
-    if maps.permittivity is not None:
+    loose = [row["label"] for row in maps.tissues if not row.get("permittivity_determined", True)]
+    if maps.permittivity is not None and (not loose or len(loose) < len(maps.tissues)):
+        blank = np.isin(maps.labels, loose) if maps.labels is not None else False
+        permittivity = np.where(blank, np.nan, maps.permittivity)
         shown["permittivity"] = Quantity(
-            "εr (relative)", cm.navia, maps.permittivity, true.get("permittivity")
+            "εr (relative); blank where not determined" if loose else "εr (relative)",
+            cm.navia,
+            permittivity,
+            true.get("permittivity"),
         )
     if maps.b1plus is not None:
         other, name = true.get("b1plus"), "Truth"

@@ -22,10 +22,17 @@ def aligned(field: np.ndarray, onto: np.ndarray) -> np.ndarray:
     return field * np.exp(1j * np.angle(np.nansum(onto * field.conj())))
 
 
+def medians(maps: Maps) -> dict[str, float]:
+    """Of the properties over the body: all that a scan with no truth can be summarized by."""
+    arrays = maps.arrays()
+    names = [name for name in ("permittivity", "conductivity") if name in arrays]
+    return {name: float(np.nanmedian(arrays[name])) for name in names}
+
+
 def score(maps: Maps, truth: Maps) -> dict[str, Any]:
     """PNAE and NRMSE over the whole mask, and the share of it that the method covered."""
     estimates, true = maps.arrays(), truth.arrays()
-    pairs = {
+    pairs: dict[str, tuple[np.ndarray, np.ndarray]] = {
         name: (estimates[name], true[name])
         for name in ("permittivity", "conductivity")
         if name in estimates and name in true

@@ -9,6 +9,7 @@ import jinja2
 
 from pifon import __version__
 from pifon.data import Maps
+from pifon.io.result import UNCERTAINTY
 from pifon.io.table import Rows, cell, columns_of
 from pifon.report.tissues import tissue_rows
 
@@ -19,6 +20,16 @@ _TITLES = {
     "phase": "B1+ phase",
     "losses": "Losses",
 }
+
+
+def _fitted(tissue: dict[str, Any]) -> dict[str, Any]:
+    row = {"label": tissue["label"], "voxels": tissue["voxels"]}
+    for name, title in (("conductivity", "σ (S/m)"), ("permittivity", "εr")):
+        if name in tissue:
+            value, low, high = (tissue[name + suffix] for suffix in ("", "_low", "_high"))
+            known = tissue[f"{name}_determined"]
+            row[title] = f"{value:.3g} ({low:.3g} to {high:.3g})" if known else "not determined"
+    return row
 
 
 def render_page(
@@ -39,6 +50,8 @@ def render_page(
                 for name, value in metrics["pnae"].items()
             ],
         )
+    if maps.tissues:
+        tables["Fitted tissue values"] = (UNCERTAINTY, [_fitted(row) for row in maps.tissues])
     if maps.labels is not None:
         tables["Tissues"] = (
             "After erosion by a ball of 0, 2 and 4 voxels. Conductivity is in S/m.",

@@ -51,7 +51,10 @@ def protect_inputs(folder: Path, config: Config) -> None:
     """Refuse a folder in which the run would write over one of its own inputs."""
     outputs = {(folder / name).resolve() for name in OUTPUTS}
     for key in ("b1", "magnitude", "phase", "mask", "labels", "reference"):
-        if isinstance(address := config.phantom.get(key), str) and split_address(address)[0].resolve() in outputs:
+        if (
+            isinstance(address := config.phantom.get(key), str)
+            and split_address(address)[0].resolve() in outputs
+        ):
             raise InputError(f"The results would replace {address}. Choose another output folder.")
 
 
@@ -89,8 +92,8 @@ class RunFolder:
         taken = any((self.work / name).exists() for name in OUTPUTS if name != RECORD)
         if taken and not self.same and not config.overwrite:
             raise InputError(
-                f"{path} holds the files of a run with a different configuration or input. Choose another "
-                "folder, or replace that run with --overwrite (overwrite=true)."
+                f"{path} holds the files of a run with a different configuration or input. "
+                "Choose another folder, or replace that run with --overwrite (overwrite=true)."
             )
         self.done = self.same and self.work == path and is_finished(path)
         self.record = {

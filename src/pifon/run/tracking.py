@@ -8,6 +8,7 @@ from io import BytesIO
 from typing import Any, Literal
 
 from pifon.data import Maps
+from pifon.errors import InputError
 from pifon.io.atomic import write_atomically
 from pifon.io.table import to_csv
 from pifon.run.folder import RunFolder
@@ -29,7 +30,7 @@ class Tracker:
     """Logs nothing. The others log what they can."""
 
     def losses(self, row: dict[str, float]) -> None:
-        """One row of the history, as it comes."""
+        """One row of the history, as it comes. A resumed run gives its earlier rows again."""
 
     def results(self, maps: Maps, metrics: dict[str, Any], figures: dict[str, bytes]) -> None:
         """The outcome, after the local files are safe. Figures are PNG."""
@@ -59,27 +60,50 @@ class WandbTracker(Tracker):
             dir=folder.path,
             config=folder.record["configuration"],
             reinit="create_new",
-            settings={"silent": True, "console": "off", "x_disable_stats": True},
+            settings={
+                "silent": True,
+                "console": "off",
+                "x_disable_stats": True,
+                "disable_git": True,
+                "init_timeout": 30,
+                "finish_timeout": 60,  # what is not uploaded by then stays for `wandb sync`
+            },
         )
-        # Not W&B's own step, which must only rise: a resumed run repeats a few.
+        self.warned = False
+        self.last_step = self.run.summary.get("step", -1) if self.run.resumed else -1
+        # Not W&B's own step, which counts the calls.
         self.run.define_metric("loss/*", step_metric="step")
 
     def losses(self, row: dict[str, float]) -> None:
-        with _sparing_the_run():
+        if row["step"] <= self.last_step:
+            return
+        with self._sparing_the_run():
             self.run.log({k if k == "step" else f"loss/{k}": value for k, value in row.items()})
 
     def results(self, maps: Maps, metrics: dict[str, Any], figures: dict[str, bytes]) -> None:
         from PIL import Image
 
-        with _sparing_the_run():
+        with self._sparing_the_run():
             images = {
                 name: _wandb().Image(Image.open(BytesIO(png))) for name, png in figures.items()
             }
             self.run.log(metrics | {f"figures/{name}": image for name, image in images.items()})
 
     def close(self, failed: bool) -> None:
-        with _sparing_the_run():
+        with self._sparing_the_run():
             self.run.finish(exit_code=int(failed))
+
+    @contextmanager
+    def _sparing_the_run(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # whatever goes wrong in the log must not cost the maps
+            if not self.warned:
+                print(
+                    f"Warning: W&B could not log ({error}). Local files are unaffected.",
+                    file=sys.stderr,
+                )
+            self.warned = True
 
 
 def _wandb() -> Any:
@@ -89,12 +113,24 @@ def _wandb() -> Any:
     return wandb
 
 
-@contextmanager
-def _sparing_the_run() -> Iterator[None]:
+def check_connection(options: Logger) -> None:
+    """Stop at once where W&B itself would prompt for a key, or wait minutes for a network."""
+    if options.name != "wandb" or options.mode != "online":
+        return
+    import requests
+
+    wandb, mend = _wandb(), "or use logger.mode=offline and `wandb sync` later."
     try:
-        yield
-    except Exception as error:  # whatever goes wrong in the log must not cost the maps
-        print(f"Warning: W&B could not log ({error}). Local files are unaffected.", file=sys.stderr)
+        has_key = wandb.login(prompt=False, verify=False)
+    except wandb.Error as error:
+        raise InputError(f"W&B's key cannot be used ({error}). Run `wandb login`, {mend}") from None
+    if not has_key:
+        raise InputError(f"W&B has no key. Run `wandb login`, set WANDB_API_KEY, {mend}")
+    address = wandb.setup().settings.base_url
+    try:
+        requests.head(address, timeout=5)
+    except requests.RequestException:
+        raise InputError(f"W&B cannot be reached at {address}. Check the network, {mend}") from None
 
 
 @contextmanager
@@ -102,7 +138,13 @@ def tracking(options: Logger, folder: RunFolder) -> Iterator[Tracker]:
     """Open the log, and always close it: otherwise the jobs of a sweep would merge."""
     tracker = Tracker()
     if options.name == "wandb":
-        tracker = WandbTracker(options, folder)
+        try:
+            tracker = WandbTracker(options, folder)
+        except Exception as error:  # its client raises errors of many kinds
+            raise InputError(
+                f"W&B could not start ({error}). Check the logger options and the key, or use "
+                "logger=none."
+            ) from None
     elif options.name == "csv":
         tracker = CsvTracker(folder)
     failed = True

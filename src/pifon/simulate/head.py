@@ -73,7 +73,9 @@ class HeadPhantom(Scanner):
         into_brain = np.minimum(below_skull - 2.5, np.minimum(to_sulcus, to_fissure) - 0.8)
 
         layers = [depth < 0, depth < 5.5, below_skull < 0, into_brain < 0, into_brain < 3.3]
-        labels = np.select(layers, [0, Label.SCALP, Label.SKULL, Label.CSF, Label.GREY], Label.WHITE)
+        labels = np.select(
+            layers, [0, Label.SCALP, Label.SKULL, Label.CSF, Label.GREY], Label.WHITE
+        )
         x, y, z = np.moveaxis(points, -1, 0)
         for side in (-1, 1):
             size = rng.uniform(0.85, 1.2)

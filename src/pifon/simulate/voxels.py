@@ -41,7 +41,9 @@ class Shape(Tissue):
 def central(shape: tuple[int, ...], keep: tuple[int, ...]) -> tuple[slice, ...]:
     """The slices that keep so many voxels about an array's centre."""
     if np.greater(keep, shape).any():
-        raise InputError(f"The measured part, {list(keep)}, is larger than the grid, {list(shape)}.")
+        raise InputError(
+            f"The measured part, {list(keep)}, is larger than the grid, {list(shape)}."
+        )
     return tuple(slice((n - k) // 2, (n + k) // 2) for n, k in zip(shape, keep, strict=True))
 
 
@@ -59,7 +61,9 @@ class Scanner(Options):
             raise InputError(f"A grid of {shape} is too large to simulate. Use larger voxels.")
         return (np.moveaxis(np.indices(shape), 0, -1) - (np.array(shape) - 1) / 2) * self.voxel_size
 
-    def simulate(self, labels: np.ndarray, tissues: dict[int, Tissue], keep: tuple[int, ...] | None) -> Phantom:
+    def simulate(
+        self, labels: np.ndarray, tissues: dict[int, Tissue], keep: tuple[int, ...] | None
+    ) -> Phantom:
         """The phantom whose voxels hold the `tissues` that `labels` name; label 0 is air."""
         window = central(labels.shape, keep or labels.shape)
         mask = labels[window] != 0

@@ -56,7 +56,6 @@ class Schedule(Options):
             return self.learning_rate / 10 ** (3 * step // self.steps)
         return self.learning_rate * min(1, (step + 1) / 30, (1 - step / self.steps) / 0.7)
 
-
     def easing(self, step: int) -> float:
         """The share of the variation's weight that is in force.
 

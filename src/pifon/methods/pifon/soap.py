@@ -30,7 +30,7 @@ class Soap(torch.optim.Optimizer):
         defaults = {"lr": lr, "betas": tuple(betas), "refresh_every": refresh_every, "eps": eps}
         super().__init__([{"params": group} for group in by_shape.values()], defaults)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
         with torch.no_grad():
             for group in self.param_groups:

@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from pifon.data import Maps
@@ -19,11 +19,14 @@ from pifon.errors import InputError
 from pifon.methods import Task
 from pifon.methods.pifon.module import Pifon
 from pifon.methods.pifon.prediction import sample
+from pifon.methods.pifon.ranks import Rank, ignore_signals, other_ranks
 from pifon.methods.pifon.recipe import Network, Scales, Schedule
 from pifon.methods.pifon.sampling import Voxels
 from pifon.progress import progress_bar
 from pifon.run.checkpoints import load_checkpoint, save_checkpoint
 from pifon.validation import parse
+
+_ATTEND_EVERY = 10  # steps of mini-batches
 
 
 def prepare(task: Task) -> tuple[Pifon, Voxels]:
@@ -47,16 +50,40 @@ def prepare(task: Task) -> tuple[Pifon, Voxels]:
 
 def reconstruct(task: Task) -> Maps:
     """`variant=simplified` and `variant=generalized`."""
-    module, voxels = prepare(task)
     resumed = task.checkpoints.path if task.checkpoints.load() else None
-    with _quiet_lightning(), task.checkpoints.deferring_signals():
-        _trainer(task, module.schedule.steps).fit(module, datamodule=voxels, ckpt_path=resumed)
+    with task.checkpoints.deferring_signals():
+        module = _train(task, resumed, Rank())
     grid, mask = task.measurement.grid, task.measurement.mask
     maps = sample(module, grid.positions(mask), grid, mask, task.measurement.frequency)
     return replace(maps, history=module.history)
 
 
-def _trainer(task: Task, steps: int) -> Trainer:
+def _train(task: Task, resumed: Path | None, rank: Rank) -> Pifon:
+    """What each rank does. The first also starts the others."""
+    module, voxels = prepare(task)
+    with _quiet_lightning():
+        trainer = _trainer(task, module.schedule.steps, rank)
+        count = trainer.num_devices if rank.local_rank() == 0 else 1
+        with other_ranks(rank, count, partial(_train, replace(task, log=_ignore), resumed)):
+            try:
+                trainer.fit(module, datamodule=voxels, ckpt_path=resumed)
+            except SystemExit as stop:  # Lightning turns an interruption into status 1
+                raise (
+                    stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop
+                ) from None
+    return module
+
+
+def _ignore(row: dict[str, float]) -> None:
+    """The log of the other ranks."""
+
+
+def _trainer(task: Task, steps: int, rank: Rank) -> Trainer:
+    options = dict(task.settings["trainer"])
+    if options.get("strategy") == "ddp_spawn":  # `Rank` says how the processes start
+        options["strategy"] = "ddp"
+    if options.get("num_nodes", 1) != 1:
+        raise InputError("trainer.num_nodes must be 1: a run uses the devices of one machine.")
     try:
         return Trainer(
             max_steps=steps,
@@ -65,9 +92,8 @@ def _trainer(task: Task, steps: int) -> Trainer:
             enable_progress_bar=False,
             enable_model_summary=False,
             callbacks=[_Attendant(task)],
-            # The plain environment, also under SLURM: the launcher does the requeueing.
-            plugins=[_AtomicCheckpointIO(), LightningEnvironment()],
-            **task.settings["trainer"],
+            plugins=[_AtomicCheckpointIO(), rank],
+            **options,
         )
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"The trainer options cannot be used: {error}") from None
@@ -78,25 +104,35 @@ class _Attendant(Callback):
 
     def __init__(self, task: Task) -> None:
         self.checkpoints, self.pass_on = task.checkpoints, task.log
+        self.open, self.logged = ExitStack(), 0
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self.checkpoints.listen()
-        self.open = ExitStack()
-        self.logged = len(module.history)
-        self.show = self.open.enter_context(progress_bar("Training", trainer.max_steps))
+        if trainer.is_global_zero:
+            self.checkpoints.listen()
+            self.show = self.open.enter_context(progress_bar("Training", trainer.max_steps))
+        else:
+            ignore_signals()
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        self.show(trainer.global_step)
+        step = trainer.global_step
+        if step % _ATTEND_EVERY and step < trainer.max_steps and module.schedule.measured_batch:
+            return
+        if trainer.is_global_zero:
+            self.show(step)
         for row in module.history[self.logged :]:
             self.pass_on(row)
         self.logged = len(module.history)
-        if self.checkpoints.due or trainer.global_step == trainer.max_steps:
+        # Every rank takes part in saving, when the first says so.
+        if trainer.strategy.broadcast(self.checkpoints.due) or step == trainer.max_steps:
             if self.checkpoints.path:
                 trainer.save_checkpoint(self.checkpoints.path, weights_only=False)
             self.checkpoints.saved()
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self.open.close()
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        self.open.__exit__(type(exception), exception, None)
 
 
 class _AtomicCheckpointIO(TorchCheckpointIO):

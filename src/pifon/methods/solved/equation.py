@@ -48,9 +48,7 @@ class Equation:
     `sense` is 1 for B1+, −1 for B1−, and 0 for the phase alone.
     """
 
-    def __init__(
-        self, grid: Grid, mask: np.ndarray, frequency: float, sense: int
-    ) -> None:
+    def __init__(self, grid: Grid, mask: np.ndarray, frequency: float, sense: int) -> None:
         self.sense, phase_only = sense, sense == 0
         self.size = int(mask.sum())
         self._number = np.full(grid.shape, -1)
@@ -99,7 +97,7 @@ class Equation:
         return sparse.csr_array(entries, (len(members), self.size))
 
     def matrices(self, inverse: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The left side's action on the inner voxels and on the boundary, from 1/(mean @ medium)."""
+        """The left side's action on the inner voxels and the boundary, from 1/(mean @ medium)."""
         within = self._within(inverse)
         within.data[self._within.diagonal] -= self.k_squared
         return within, self._boundary(inverse)

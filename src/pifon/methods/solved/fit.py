@@ -1,6 +1,5 @@
 """The optimisation: rounds of L-BFGS in stages, with a checkpoint between any two rounds."""
 
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import torch
 from pydantic import PositiveFloat, PositiveInt
 from scipy import ndimage
 
-from pifon.data import Measurement, scatter
+from pifon.data import Measurement
 from pifon.methods.solved.guidance import guidance_from
 from pifon.methods.solved.misfit import Evaluation, Misfit
 from pifon.methods.solved.unknowns import Unknowns
@@ -16,6 +15,8 @@ from pifon.survey import Survey
 from pifon.validation import Options
 
 _HELD_OUT = 0.1  # of the inner voxels, while the smoothing is chosen
+# The prior's weights that are tried. The second list is for bodies with little detail.
+_WEAKER, _STRONGER = (12, 4, 1.4, 0.5), (50, 200, 800)
 _REDUCTION = 0.02  # of a solve's residual; each starts from the last, so errors do not persist
 
 
@@ -39,9 +40,13 @@ class Stage(NamedTuple):
 class Fit:
     """The state of a fit, all of which a checkpoint holds."""
 
-    def __init__(self, measurement: Measurement, survey: Survey, options: Solved, seed: int) -> None:
+    def __init__(
+        self, measurement: Measurement, survey: Survey, options: Solved, seed: int
+    ) -> None:
         self.measurement, self.options = measurement, options
-        self.misfit = misfit = Misfit(measurement, survey, options.solver_iterations, options.estimate_bz)
+        self.misfit = misfit = Misfit(
+            measurement, survey, options.solver_iterations, options.estimate_bz
+        )
         self.guidance = guidance_from(measurement, misfit.equation.faces)
         self.unknowns = Unknowns(
             self.guidance,
@@ -59,15 +64,18 @@ class Fit:
         self.stages = self._plan()
         self.optimiser = self._new_optimiser()
         self.stage, self.iteration = 0, 0  # the latter within the stage
-        self.weight, self.best_trial = 1.0 if options.smoothing == "auto" else options.smoothing, np.inf
+        self.weight, self.best_trial = (
+            1.0 if options.smoothing == "auto" else options.smoothing,
+            np.inf,
+        )
         self.history: list[dict[str, float]] = []
         self._prepared_at: torch.Tensor | None = None  # the medium that the multigrid was built for
 
     def _plan(self) -> list[Stage]:
-        if self.guidance.count > 1:
+        if self.guidance.is_given:
             # Weak at first, or a lesion could never start to grow.
             return [Stage("values", 0, 1), Stage("fit", 2, 1), Stage("fit", 5, 1)]
-        trials = [Stage("trial", weight, 0.5) for weight in (12, 4, 1.4, 0.5)]
+        trials = [Stage("trial", weight, 0.5) for weight in _WEAKER + _STRONGER]
         rest = [Stage("fit", 1, 0.75), Stage("sharpen", 0.7, 1)]
         return trials + rest if self.options.smoothing == "auto" else rest
 
@@ -83,7 +91,9 @@ class Fit:
     @property
     def progress(self) -> float:
         lengths = [stage.length for stage in self.stages]
-        return (sum(lengths[: self.stage]) + self.iteration / self.options.iterations) / sum(lengths)
+        return (sum(lengths[: self.stage]) + self.iteration / self.options.iterations) / sum(
+            lengths
+        )
 
     def medium(self) -> torch.Tensor:
         return self.unknowns.medium(self.unknowns.properties(*self.unknowns.split()[:2]))
@@ -97,7 +107,7 @@ class Fit:
         penalty = unknowns.penalty(values, departure, weight)
         unknowns.zero_grad()
         gradients = [None, torch.tensor(found.by_medium.conj()), torch.tensor(found.by_offsets)]
-        torch.autograd.backward([penalty, medium, offsets], gradients)  # type: ignore[arg-type]
+        torch.autograd.backward([penalty, medium, offsets], gradients)
         return penalty.detach() + found.loss, found
 
     def settle(self) -> Evaluation:
@@ -133,7 +143,9 @@ class Fit:
         squares = (last[1].residuals ** 2).mean(0)
         step = count + (self.history[-1]["step"] if self.history else 0)
         misfit = float(np.average(squares, weights=self.misfit.weights))
-        self.history.append({"step": step, "misfit": misfit, "total": 2 * float(last[0]) / last[1].residuals.size})
+        self.history.append(
+            {"step": step, "misfit": misfit, "total": 2 * float(last[0]) / last[1].residuals.size}
+        )
         self.iteration += count
         if self.iteration == total:
             self.stage, self.iteration = self.stage + 1, 0
@@ -145,11 +157,14 @@ class Fit:
         self.misfit.precondition(medium.numpy())
 
     def _judge(self, trial: Stage, held_out: float) -> None:
-        """Keep a weaker smoothing only if it predicts the held-out voxels better."""
-        if held_out < self.best_trial:
+        """Go on in one direction for as long as the held-out voxels are predicted better."""
+        better = held_out < self.best_trial
+        if better:
             self.weight, self.best_trial = trial.weight, held_out
-        else:
-            self.stage = sum(stage.kind == "trial" for stage in self.stages)
+        if not better and trial.weight == _WEAKER[1]:
+            self.stage = len(_WEAKER)
+        elif not better or trial.weight == _WEAKER[-1]:
+            self.stage = len(_WEAKER + _STRONGER)
 
     @torch.no_grad()
     def _begin(self, stage: Stage) -> None:
@@ -186,7 +201,9 @@ class Fit:
             "unknowns": self.unknowns.state_dict(),
             "optimiser": self.optimiser.state_dict(),
             "prepared_at": self._prepared_at,
-            "solutions": [[torch.tensor(s.field), torch.tensor(s.adjoint)] for s in self.misfit.solvers],
+            "solutions": [
+                [torch.tensor(s.field), torch.tensor(s.adjoint)] for s in self.misfit.solvers
+            ],
         }
 
     def restore(self, state: dict[str, Any]) -> None:

@@ -20,7 +20,11 @@ class Guidance(NamedTuple):
     labels: np.ndarray | None = None  # (values,): the label that each value belongs to
 
     @property
-    def count(self) -> int:
+    def is_given(self) -> bool:
+        return self.labels is not None or self.values > 1
+
+    @property
+    def values(self) -> int:
         return int(self.members.max()) + 1
 
 
@@ -43,12 +47,14 @@ def guidance_from(measurement: Measurement, faces: np.ndarray) -> Guidance:
         return Guidance(members[None], whole, links, labels)
     if measurement.reference is not None:
         knot, beyond = np.divmod(intensity * (_KNOTS - 1 - 1e-6), 1)
-        return Guidance(np.stack([knot, knot + 1]).astype(int), np.stack([1 - beyond, beyond]), links)
+        return Guidance(
+            np.stack([knot, knot + 1]).astype(int), np.stack([1 - beyond, beyond]), links
+        )
     return Guidance(np.zeros(whole.shape, int), whole, links)
 
 
 def _cleaned(image: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The image from 0 to 1, smoothed within its edges; and for each face, 1 unless it is an edge."""
+    """The image from 0 to 1, smoothed within its edges; and by face, 1 unless it is an edge."""
     low, middle, high = np.nanpercentile(image, [0.2, 50, 99.8])
     image = ((np.where(np.isfinite(image), image, middle) - low) / ((high - low) or 1)).clip(0, 1)
     first, second = faces.T

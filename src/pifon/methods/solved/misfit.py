@@ -42,15 +42,23 @@ class Misfit:
 
         signal = _filled(measurement)[mask]
         # Near 1, or near 0 for a phase, float32 keeps the most digits.
-        self.scale, self.level = (1.0, signal.mean()) if phase_only else (np.abs(signal).mean(), 0.0)
+        self.scale = 1.0 if phase_only else float(np.abs(signal).mean())
+        self.level = float(signal.mean()) if phase_only else 0.0
         self.target = ((signal - self.level) / self.scale).astype(self.equation.dtype)
-        self.noise = np.array(_noise(measurement, found), np.float32)[:, None] / np.float32(self.scale)
+        self.noise = np.array(_noise(measurement, found), np.float32)[:, None] / np.float32(
+            self.scale
+        )
         self.turn = np.sign(self.target) if not phase_only else np.ones_like(self.target)
         # A missing boundary value is tied loosely to its neighbours' values.
         self.weights = np.where(measurement.measured[mask], 1, 0.1 * self.edge).astype(np.float32)
         self.handedness = 1.0
         self.solvers = [
-            FieldSolver(eq, self.target, estimate_bz * axial_flux(measurement, eq, self.target), max_iterations)
+            FieldSolver(
+                eq,
+                self.target,
+                estimate_bz * axial_flux(measurement, eq, self.target),
+                max_iterations,
+            )
             for eq in equations
         ]
 
@@ -75,27 +83,37 @@ class Misfit:
         loss = (self.weights * residuals**2).sum(dtype=float) / 2 + (1 - self.handedness) ** 2 / 2
         return Evaluation(loss + correction, residuals, by_medium, by_offsets)
 
-    def pull_back(self, by_residuals: np.ndarray, reduction: float) -> tuple[np.ndarray, np.ndarray, float]:
+    def pull_back(
+        self, by_residuals: np.ndarray, reduction: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """`FieldSolver.gradients`, from a gradient by the residuals, for medium and offsets."""
 
         def gradients(job: tuple[FieldSolver, np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:
             solver, share = job
-            return solver.gradients(self._joined(share * by_residuals / self.noise).conj(), reduction)
+            return solver.gradients(
+                self._joined(share * by_residuals / self.noise).conj(), reduction
+            )
 
         results = _each(gradients, zip(self.solvers, self._shares(), strict=True))
         by_medium, by_boundary, correction = map(sum, zip(*results, strict=True))
         by_offsets = self._parts(np.conj(by_boundary), self.edge) * self.noise**2
         return np.asarray(by_medium), by_offsets, correction
 
-    def push_forward(self, by_medium: np.ndarray, offsets: np.ndarray, reduction: float) -> np.ndarray:
+    def push_forward(
+        self, by_medium: np.ndarray, offsets: np.ndarray, reduction: float
+    ) -> np.ndarray:
         """The residuals' first-order change with a change of the medium and of the offsets."""
         boundary = self._boundary_change(offsets)
-        changes = _each(lambda solver: solver.response(by_medium, boundary, reduction), self.solvers)
+        changes = _each(
+            lambda solver: solver.response(by_medium, boundary, reduction), self.solvers
+        )
         return self._mixed([self._parts(change) for change in changes])
 
     def fitted(self) -> np.ndarray:
         """The last solution, as the scanner would see it, in the measurement's scale."""
-        residuals = self._mixed([self._parts(solver.field - self.target) for solver in self.solvers])
+        residuals = self._mixed(
+            [self._parts(solver.field - self.target) for solver in self.solvers]
+        )
         return self.scale * (self.target + self._joined(residuals * self.noise)) + self.level
 
     def _parts(self, change: np.ndarray, where: Any = slice(None)) -> np.ndarray:
@@ -139,5 +157,7 @@ def _noise(measurement: Measurement, found: Survey) -> list[float]:
     if measurement.magnitude is None:
         return [total]
     in_phase = survey(replace(measurement, magnitude=None)).noise
-    tangential = np.clip(in_phase * np.nanmedian(np.abs(measurement.signal)), 0.3 * total, 1.3 * total)
+    tangential = np.clip(
+        in_phase * np.nanmedian(np.abs(measurement.signal)), 0.3 * total, 1.3 * total
+    )
     return [np.sqrt(2 * total**2 - tangential**2), tangential]

@@ -15,6 +15,9 @@ from pifon.validation import parse
 
 def reconstruct(task: Task) -> Maps:
     options = parse(Solved, task.settings["variant"], "variant.")
+    steps = task.settings["schedule"].get("steps")
+    if isinstance(steps, int) and 0 < steps < 4 * options.iterations:  # a short run is asked for
+        options = options.model_copy(update={"iterations": max(1, steps // 4)})
     # B1+ and B1− each take a thread, which the libraries' own idle threads would crowd out.
     with threadpool_limits(1, "blas"):
         fit = Fit(task.measurement, task.survey, options, task.settings["seed"])
@@ -26,6 +29,8 @@ def _run(fit: Fit, task: Task) -> None:
     checkpoints = task.checkpoints
     if state := checkpoints.load():
         fit.restore(state)
+    for row in fit.history:
+        task.log(row)
     with checkpoints.deferring_signals(), progress_bar("Fitting", 1) as show:
         while not fit.done:
             fit.run_round()
@@ -62,7 +67,9 @@ def _doubts(fit: Fit, tissues: list[dict[str, Any]]) -> tuple[str, ...]:
             "conductivity's. Only its overall level is measured; --labels gives tissue values."
         )
     for name in ("conductivity", "permittivity"):
-        if loose := [str(row["label"]) for row in tissues if not row.get(f"{name}_determined", True)]:
+        if loose := [
+            str(row["label"]) for row in tissues if not row.get(f"{name}_determined", True)
+        ]:
             doubts.append(f"The data do not determine the {name} of label {', '.join(loose)}.")
     if fit.misfit.handedness < -0.5:
         doubts.append(

@@ -42,7 +42,9 @@ class FieldSolver:
         self.field[inner], self.field[~inner] = solution, boundary
         return self.field
 
-    def gradients(self, by_field: np.ndarray, reduction: float) -> tuple[np.ndarray, np.ndarray, float]:
+    def gradients(
+        self, by_field: np.ndarray, reduction: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """From a loss's gradient by the field, those by the medium and by the boundary values.
 
         The third value is what the loss would gain if the last solve had been exact.
@@ -53,7 +55,9 @@ class FieldSolver:
         by_boundary = by_field[~inner] - self.coupling.T @ self.adjoint
         return by_medium, by_boundary, float((self.adjoint * self.remainder).real.sum(dtype=float))
 
-    def response(self, by_medium: np.ndarray, by_boundary: np.ndarray, reduction: float) -> np.ndarray:
+    def response(
+        self, by_medium: np.ndarray, by_boundary: np.ndarray, reduction: float
+    ) -> np.ndarray:
         """The field's first-order change with a change of the medium and the boundary values."""
         equation, change = self.equation, np.empty_like(self.field)
         right = equation.spread.T @ (self._strain() * (equation.mean @ by_medium))

@@ -40,13 +40,22 @@ class Unknowns(nn.Module):
     reach: Tensor
 
     def __init__(
-        self, guidance: Guidance, faces: np.ndarray, boundary: int, typical: complex, frequency: float, parts: int
+        self,
+        guidance: Guidance,
+        faces: np.ndarray,
+        boundary: int,
+        typical: complex,
+        frequency: float,
+        parts: int,
     ) -> None:
         super().__init__()
-        self.prior = GUIDED if guidance.count > 1 else ALONE
-        self.members, self.shares = torch.tensor(guidance.members), torch.tensor(guidance.shares).float()
+        self.prior = GUIDED if guidance.is_given else ALONE
+        self.members, self.shares = (
+            torch.tensor(guidance.members),
+            torch.tensor(guidance.shares).float(),
+        )
         self.first, self.second = torch.tensor(faces.T.copy())
-        self.sizes = [guidance.count, guidance.members.shape[1], boundary]
+        self.sizes = [guidance.values, guidance.members.shape[1], boundary]
         self.parts, self.frequency = parts, frequency
         start = [max(conductivity_of(typical, frequency), 0.01), max(typical.real, 5.0)]
         self.start = torch.tensor(start[:parts]).float().log()[:, None]
@@ -62,7 +71,9 @@ class Unknowns(nn.Module):
         return values * self.value_step, departure * _STEP[: self.parts], offsets / 2
 
     def shared(self, values: Tensor) -> Tensor:
-        return sum(values.index_select(1, m) * s for m, s in zip(self.members, self.shares, strict=True))  # type: ignore[return-value]
+        return sum(
+            values.index_select(1, m) * s for m, s in zip(self.members, self.shares, strict=True)
+        )  # type: ignore[return-value]
 
     def properties(self, values: Tensor, departure: Tensor) -> Tensor:
         """(parts, voxels): σ in S/m, and εr."""

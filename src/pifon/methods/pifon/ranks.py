@@ -1,0 +1,89 @@
+"""Several devices on one machine, through Lightning's DDP.
+
+The process that was started is rank 0, and keeps the signals, the log and the files. Lightning's
+own launchers would either run the whole command again in each rank, or leave those behind.
+"""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+
+class Rank(LightningEnvironment):
+    """Tells Lightning that the processes exist, and which of them this is. It ignores SLURM."""
+
+    def __init__(self, rank: int = 0, port: int = -1) -> None:
+        super().__init__()
+        self._rank, self._main_port = rank, port
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    @property
+    def main_address(self) -> str:
+        return "127.0.0.1"
+
+    def local_rank(self) -> int:
+        return self._rank
+
+    def node_rank(self) -> int:
+        return 0
+
+
+def ignore_signals() -> None:
+    """For the other ranks: rank 0 decides when to stop, and needs them until it has saved."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+
+
+@contextmanager
+def other_ranks(leader: Rank, count: int, work: Callable[[Rank], Any]) -> Iterator[None]:
+    """Within this, ranks 1 to `count` − 1 each run `work`, and all share the cores."""
+    if count == 1:
+        yield
+        return
+    threads, environment = torch.get_num_threads(), dict(os.environ)
+    share, helpers = max(1, threads // count), []
+    try:
+        torch.set_num_threads(share)
+        for _ in range(1, count):
+            command = [sys.executable, "-c", f"from {__name__} import follow; follow()"]
+            variables = environment | {"OMP_NUM_THREADS": str(share)}
+            helpers.append(
+                subprocess.Popen(
+                    command, stdin=subprocess.PIPE, env=variables, start_new_session=True
+                )
+            )
+        for rank, helper in enumerate(helpers, 1):
+            assert helper.stdin is not None
+            with helper.stdin:
+                pickle.dump((work, Rank(rank, leader.main_port)), helper.stdin)
+        yield
+    finally:
+        for helper in helpers:
+            helper.kill()
+            helper.wait()
+        if torch.distributed.is_initialized():
+            torch.distributed.destroy_process_group()
+        torch.set_num_threads(threads)
+        for name in {"MASTER_ADDR", "MASTER_PORT"} - environment.keys():
+            os.environ.pop(name, None)  # or the sweep's next job would take the same port
+
+
+def follow() -> None:
+    """The whole life of a rank other than 0. If rank 0 dies, the lost connection ends it."""
+    ignore_signals()
+    work, rank = pickle.load(sys.stdin.buffer)
+    try:
+        work(rank)
+    except RuntimeError as error:
+        sys.exit(f"pifon: rank {rank.local_rank()} stopped: {str(error).splitlines()[0]}")

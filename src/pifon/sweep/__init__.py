@@ -1,0 +1,1 @@
+"""Hydra multiruns: a folder and a record for each job, and the summary over them."""

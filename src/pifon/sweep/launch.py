@@ -1,0 +1,92 @@
+"""Where a sweep meets Hydra: what varies, what each job is called, and jobs that fail."""
+
+import sys
+import traceback
+from contextlib import suppress
+from itertools import product
+from pathlib import Path
+from typing import Any, ClassVar, cast
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf, read_write
+
+from pifon.config import resolve
+from pifon.errors import PifonError
+from pifon.sweep.records import Varied, folder_name, job_name, write_job, write_plan
+
+_FIXED = "hydra.job.config.override_dirname.exclude_keys"
+
+
+def _parse(overrides: list[str]) -> list[Override]:
+    return OverridesParser.create().parse_overrides(overrides)
+
+
+def _typed(hydra: DictConfig) -> list[str]:
+    return cast(list[str], OmegaConf.to_container(hydra.overrides.task))
+
+
+def varied_in(hydra: DictConfig) -> Varied:
+    """From a job's `hydra` block, its value of each key that the sweep varies."""
+    fixed = hydra.job.config.override_dirname.exclude_keys
+    return {
+        override.key_or_group: override.get_value_element_as_str()
+        for override in _parse(_typed(hydra))
+        if override.key_or_group not in fixed
+    }
+
+
+def register_resolver() -> None:
+    """Make `${pifon_job:}` the name of a job's folder, which stays the same from run to run."""
+    OmegaConf.register_new_resolver(
+        "pifon_job", lambda *, _root_: folder_name(varied_in(_root_.hydra)), replace=True
+    )
+
+
+class Planner(Callback):
+    """Lists the jobs before any starts, and tells each which of its overrides are not swept."""
+
+    # Hydra builds the callback and keeps it, so this is how `pifon.train` learns of the sweep.
+    started: ClassVar[list[Path]] = []
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        listed = config.hydra.sweeper.get("params") or {}
+        overrides = _parse(
+            [f"{key}={value}" for key, value in listed.items()] + _typed(config.hydra)
+        )
+        last = {override.key_or_group: override for override in overrides}
+        swept = {key: override for key, override in last.items() if override.is_sweep_override()}
+        with read_write(config.hydra.overrides.hydra):
+            config.hydra.overrides.hydra.append(
+                f"{_FIXED}=[{','.join(last.keys() - swept.keys())}]"
+            )
+
+        folder = Path(config.hydra.sweep.dir)
+        values = product(*(override.sweep_string_iterator() for override in swept.values()))
+        write_plan(folder, [dict(zip(swept, each, strict=True)) for each in values])
+        self.started.append(folder)
+
+
+def run_job(composed: DictConfig, hydra: DictConfig) -> None:
+    """One job of a sweep. A failure is recorded and not raised, so that the others go on."""
+    from pifon.pipeline import run
+
+    folder, varied = Path(hydra.runtime.output_dir), varied_in(hydra)
+    names = {
+        "group": f"{folder.parent.name} ({', '.join(varied)})" if varied else folder.parent.name,
+        "run_name": job_name(varied),
+    }
+    try:
+        write_job(folder, varied)
+        config = resolve(composed)
+        logger = config.logger | {k: v for k, v in names.items() if not config.logger.get(k)}
+        run(config.model_copy(update={"logger": logger}), folder)
+    except Exception as error:
+        message = str(error)
+        if not isinstance(error, PifonError):
+            traceback.print_exc()
+            message = f"{type(error).__name__}: {error}"
+        print(f"pifon: {job_name(varied)} failed: {message}", file=sys.stderr)
+        with suppress(OSError):
+            write_job(folder, varied, message)

@@ -1,0 +1,49 @@
+"""sweep.json, which lists a sweep's jobs, and job.json, which says how one of them went."""
+
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from pifon.errors import InputError
+from pifon.io.atomic import write_json
+from pifon.io.result import check_version
+
+FORMAT_VERSION = 1
+PLAN, JOB = "sweep.json", "job.json"
+Varied = dict[str, str]  # the swept keys, with one job's values as they were typed
+
+
+def job_name(varied: Varied) -> str:
+    return ",".join(f"{key}={value}" for key, value in varied.items()) or "job"
+
+
+def folder_name(varied: Varied) -> str:
+    """The job's name. Where a file system might not take it, a digest keeps it distinct."""
+    name = job_name(varied)
+    safe = re.sub(r"[^A-Za-z0-9.,=+_-]", "_", name)[-120:]
+    return (
+        name if safe == name else f"{safe}-{hashlib.sha256(ascii(name).encode()).hexdigest()[:8]}"
+    )
+
+
+def write_plan(folder: Path, jobs: list[Varied]) -> None:
+    write_json(folder / PLAN, {"format_version": FORMAT_VERSION, "jobs": jobs})
+
+
+def write_job(folder: Path, varied: Varied, error: str | None = None) -> None:
+    write_json(folder / JOB, {"format_version": FORMAT_VERSION, "varied": varied, "error": error})
+
+
+def read(path: Path) -> dict[str, Any]:
+    """One of the two files, or nothing if it is not there."""
+    try:
+        record = json.loads(path.read_text())
+        version = int(record["format_version"])
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged, or not pifon's.") from None
+    check_version(version, FORMAT_VERSION, path)
+    return record

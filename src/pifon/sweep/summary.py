@@ -1,0 +1,150 @@
+"""The runs under a folder as a CSV, a table and plots. It only reads them, so it is safe any time."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pifon.errors import InputError
+from pifon.io.atomic import write_atomically
+from pifon.io.table import print_table, to_csv
+from pifon.report.briefing import tell
+from pifon.run.folder import RECORD, is_finished, read_record
+from pifon.sweep import records
+from pifon.sweep.records import Varied
+
+# The CSV's columns, and their titles in the table and the plots.
+ERRORS = {
+    "pnae_permittivity": "PNAE εr (%)",
+    "pnae_conductivity": "PNAE σ (%)",
+    "pnae_b1plus": "PNAE B1+ (%)",
+}
+MEDIANS = {"median_permittivity": "median εr", "median_conductivity": "median σ (S/m)"}
+_NOT_THE_EXPERIMENT = ("output_dir", "overwrite", "save_mat", "logger.", "trainer.")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one job stands."""
+
+    varied: Varied
+    status: str  # finished, failed or unfinished
+    folder: str = ""
+    reason: str = ""
+    figures: dict[str, float] = field(default_factory=dict)
+    settings: dict[str, str] = field(default_factory=dict)  # the configuration, by dotted key
+
+
+def summarize(folder: Path) -> list[Outcome]:
+    """Print the table, write summary.csv and the plots into `folder`, and give every outcome."""
+    from pifon.sweep.plots import plot_against
+
+    outcomes = collect(folder)
+    rows = [
+        each.varied
+        | {"status": each.status}
+        | each.figures
+        | {"folder": each.folder, "reason": each.reason}
+        for each in outcomes
+    ]
+    write_atomically(folder / "summary.csv", to_csv(rows))
+    files = ["summary.csv"]
+    if cells := over_seeds(outcomes):
+        titles = {name: title for name, title in ERRORS.items() if any(name in c for _, c in cells)}
+        titles = titles or {n: t for n, t in MEDIANS.items() if any(n in c for _, c in cells)}
+        print_table([_table_row(*cell, titles | {"seconds": "seconds"}) for cell in cells])
+        for key in cells[0][0] if titles else ():
+            files.append(f"summary-{records.folder_name({key: ''}).rstrip('=')}.png")
+            write_atomically(folder / files[-1], plot_against(key, cells, titles))
+    for each in outcomes:
+        if each.status != "finished":
+            name = records.job_name(each.varied) if each.varied else each.folder
+            tell([(each.status.capitalize(), f"{name}: {each.reason}")])
+    finished = sum(each.status == "finished" for each in outcomes)
+    tell([("Finished", f"{finished} of {len(outcomes)} jobs")])
+    tell([("Summary", str(folder / name)) for name in files])
+    return outcomes
+
+
+def collect(folder: Path) -> list[Outcome]:
+    """Every run under `folder`, and every planned job that has not started."""
+    found = {path.parent for name in (RECORD, records.JOB) for path in folder.rglob(name)}
+    runs = sorted(run for run in found if not run.name.startswith("."))
+    outcomes = [replace(_outcome(run), folder=str(run.relative_to(folder))) for run in runs]
+    planned = records.read(folder / records.PLAN).get("jobs", [])
+    started = [each.varied for each in outcomes]
+    outcomes += [
+        Outcome(job, "unfinished", reason="not started") for job in planned if job not in started
+    ]
+    if not outcomes:
+        raise InputError(f"{folder} holds no runs. Name a sweep's output_dir.")
+    outcomes.sort(
+        key=lambda each: planned.index(each.varied) if each.varied in planned else len(planned)
+    )
+
+    keys = dict.fromkeys(key for each in outcomes for key in each.varied)
+    if len({each.folder.rpartition("/")[0] for each in outcomes if each.folder}) > 1 or not keys:
+        # Runs that were not launched together may differ in anything.
+        known = [each.settings for each in outcomes if each.settings]
+        keys |= {
+            k: None for s in known for k, v in s.items() if any(o.get(k, v) != v for o in known)
+        }
+    return [
+        replace(each, varied={k: each.varied.get(k, each.settings.get(k, "")) for k in keys})
+        for each in outcomes
+    ]
+
+
+def _outcome(run: Path) -> Outcome:
+    varied: Varied = {}
+    try:
+        job = records.read(run / records.JOB)
+        varied = job.get("varied", {})
+        record = read_record(run)
+        settings = _flat(record.get("configuration", {}))
+        if error := job.get("error") or record.get("error"):
+            return Outcome(varied, "failed", reason=error, settings=settings)
+        if not is_finished(run):
+            return Outcome(varied, "unfinished", reason="running, or stopped", settings=settings)
+        metrics = records.read(run / "metrics.json")
+    except InputError as error:  # one damaged folder must not hide the others
+        return Outcome(varied, "failed", reason=str(error))
+    figures = {
+        f"{kind}_{name}": value
+        for kind in ("pnae", "nrmse", "median")
+        for name, value in metrics.get(kind, {}).items()
+    } | {name: metrics[name] for name in ("coverage", "seconds") if name in metrics}
+    return Outcome(varied, "finished", figures=figures, settings=settings)
+
+
+def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    flat: dict[str, str] = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= _flat(value, f"{prefix}{key}.")
+        elif not f"{prefix}{key}".startswith(_NOT_THE_EXPERIMENT):
+            flat[f"{prefix}{key}"] = str(value)
+    return flat
+
+
+def over_seeds(outcomes: list[Outcome]) -> list[tuple[Varied, dict[str, list[float]]]]:
+    """For each setting of the keys other than `seed`, the figures of its finished jobs."""
+    cells: dict[tuple[tuple[str, str], ...], dict[str, list[float]]] = {}
+    for each in outcomes:
+        setting = tuple((key, value) for key, value in each.varied.items() if key != "seed")
+        for name, value in each.figures.items():
+            cells.setdefault(setting, defaultdict(list))[name].append(value)
+    return [(dict(setting), dict(figures)) for setting, figures in cells.items()]
+
+
+def _table_row(
+    setting: Varied, figures: dict[str, list[float]], titles: dict[str, str]
+) -> dict[str, Any]:
+    row: dict[str, Any] = {**setting, "runs": max(map(len, figures.values()))}
+    for name, title in titles.items():
+        if values := figures.get(name):
+            spread = f" ± {np.std(values, ddof=1):.2g}" if len(values) > 1 else ""
+            row[title] = f"{np.mean(values):.3g}{spread}"
+    return row

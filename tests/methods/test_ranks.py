@@ -1,0 +1,40 @@
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+from helpers import CONDUCTIVITY, PERMITTIVITY, uniform_scan
+
+import pifon
+from pifon.config import compose
+from pifon.methods import Task
+from pifon.methods.pifon.training import prepare
+from pifon.survey import survey
+
+
+def test_two_processes_reach_the_accuracy_of_one(tmp_path):
+    def errors(devices):
+        overrides = ["schedule.steps=500", "trainer.accelerator=cpu", f"trainer.devices={devices}"]
+        maps = pifon.reconstruct(
+            uniform_scan(snr=200), "simplified", overrides=overrides, out=tmp_path / str(devices)
+        )
+        pairs = (maps.conductivity, CONDUCTIVITY), (maps.permittivity, PERMITTIVITY)
+        return np.array([np.abs(estimate / true - 1).mean() for estimate, true in pairs])
+
+    one, two = errors(1), errors(2)
+    assert (two != one).all()  # the second rank's points count
+    assert (two < 0.02).all() and (two < 1.2 * one + 0.002).all()
+    assert {p.name for p in (tmp_path / "1").rglob("*")} == {
+        p.name for p in (tmp_path / "2").rglob("*")
+    }
+    assert not torch.distributed.is_initialized()
+
+
+def test_each_rank_draws_its_own_points():
+    scan, settings = uniform_scan(snr=200), compose(["variant=simplified"]).method_settings()
+    voxels, batches = prepare(Task(scan, survey(scan), settings, None, print))[1], []
+    for rank in (0, 1):
+        voxels.trainer = SimpleNamespace(global_step=3, world_size=2, global_rank=rank)
+        batches.append(
+            {tuple(point) for point in next(voxels.train_dataloader()).points[-512:].tolist()}
+        )
+    assert not batches[0] & batches[1]

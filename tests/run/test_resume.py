@@ -1,0 +1,134 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import BRIEF, FREQUENCY, train, train_command, uniform_scan, wait_for
+from helpers import pifon as command
+from wandb_files import read_runs
+
+import pifon
+from pifon.io.result import read_result
+from pifon.run import checkpoints
+from pifon.run.checkpoints import load_checkpoint
+
+LONGER = [*BRIEF, "schedule.steps=700"]
+# The command as it is, but with checkpoints so frequent that a short run has some.
+HASTY = "import pifon.run.checkpoints as c, pifon.{0} as m; c.SECONDS_BETWEEN = 0.2; m.main()"
+
+
+def stop_midway(entry, arguments, folder, number):
+    process = subprocess.Popen(
+        [sys.executable, "-c", HASTY.format(entry), *map(str, arguments)],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # as in a terminal
+    )
+    wait_for(lambda: (folder / "checkpoints/last.ckpt").exists() or process.poll() is not None)
+    process.send_signal(number)
+    printed = process.communicate(timeout=100)[1]
+    assert not (folder / "result.h5").exists()
+    return process.returncode, printed
+
+
+def assert_same(one, other):
+    for name, array in one.arrays().items():
+        np.testing.assert_array_equal(array, other.arrays()[name])
+    assert one.history == other.history
+
+
+def test_a_killed_run_resumes_to_the_unbroken_runs_maps_in_the_same_wandb_run(tmp_path):
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    arguments = ["variant=generalized", *LONGER, f"output_dir={broken}"]
+    assert stop_midway("train", arguments, broken, signal.SIGKILL)[0] == -signal.SIGKILL
+    assert 0 < load_checkpoint(broken / "checkpoints/last.ckpt")["global_step"] < 700
+    assert "resumes" in train(*arguments).stdout
+    train(*arguments[:-1], f"output_dir={whole}")
+    maps = read_result(broken).maps
+    assert_same(maps, read_result(whole).maps)
+    before, after = read_runs(broken)
+    assert before.id == after.id
+    assert [row["step"] for row in after.rows[:-1]] == [row["step"] for row in maps.history]
+
+
+@pytest.mark.parametrize(
+    "variant, number",
+    [("generalized", signal.SIGINT), ("simplified", signal.SIGTERM), ("solved", signal.SIGTERM)],
+)
+def test_reconstruct_saves_on_a_signal_and_resumes(tmp_path, capsys, variant, number):
+    np.save(tmp_path / "b1.npy", uniform_scan((28, 26, 24), snr=100).signal)
+    arguments = ["reconstruct", "--b1", tmp_path / "b1.npy", "--axes", "xyz", "--voxel-size", 6]
+    arguments += ["--frequency", FREQUENCY, "--variant", variant, *LONGER, "--out"]
+    status, printed = stop_midway("cli", [*arguments, tmp_path / "a"], tmp_path / "a", number)
+    assert status == 128 + number
+    assert "The same command on the same folder resumes" in printed and "Traceback" not in printed
+
+    assert command(*arguments, tmp_path / "a", "--seed", 1) == 2
+    assert "different configuration or input" in capsys.readouterr().err
+    assert command(*arguments, tmp_path / "a") == 0
+    assert "resumes" in capsys.readouterr().out
+    assert command(*arguments, tmp_path / "b") == 0
+    assert_same(read_result(tmp_path / "a").maps, read_result(tmp_path / "b").maps)
+
+
+def test_another_input_in_the_same_folder_is_refused(tmp_path):
+    pifon.reconstruct(uniform_scan(snr=100), "helmholtz", out=tmp_path)
+    with pytest.raises(pifon.InputError, match="different configuration or input"):
+        pifon.reconstruct(uniform_scan(snr=100, seed=1), "helmholtz", out=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:30000] + bytes(64) + b[30064:]],
+)
+def test_a_damaged_checkpoint_is_named(tmp_path, damage):
+    scan, path = uniform_scan(snr=100), tmp_path / "checkpoints/last.ckpt"
+    pifon.reconstruct(scan, "simplified", overrides=BRIEF, out=tmp_path)
+    (tmp_path / "result.h5").unlink()
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(pifon.InputError, match="last.ckpt is damaged .* Delete it"):
+        pifon.reconstruct(scan, "simplified", overrides=BRIEF, out=tmp_path)
+
+
+@pytest.mark.parametrize("writes", range(6))
+def test_a_disk_that_fills_at_any_write_harms_no_earlier_result(tmp_path, monkeypatch, writes):
+    def files():
+        return {path: path.read_bytes() for path in tmp_path.glob("[!.]*.*")}
+
+    def fsync(descriptor, room=iter(range(writes))):  # noqa: B008
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    pifon.reconstruct(uniform_scan(snr=100), "helmholtz", out=tmp_path)
+    earlier = files()
+    monkeypatch.setattr(os, "fsync", fsync)
+    with pytest.raises(pifon.StorageError, match="No space left"):
+        pifon.reconstruct(
+            uniform_scan(snr=50), "simplified", overrides=BRIEF, out=tmp_path, overwrite=True
+        )
+    assert files() == earlier
+    assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_a_checkpoint_falls_due_within_20_seconds(monkeypatch):
+    keeper = checkpoints.Checkpoints(None)
+    assert not keeper.due
+    later = checkpoints.time.monotonic() + 15
+    monkeypatch.setattr(checkpoints.time, "monotonic", lambda: later)
+    assert keeper.due
+
+
+def test_submitits_requeue_signal_saves_and_resumes(tmp_path):
+    sweep = ["-m", "hydra/launcher=submitit_local", "variant=generalized", *BRIEF]
+    process = subprocess.Popen(
+        train_command(*sweep, "schedule.steps=1500", f"output_dir={tmp_path}")
+    )
+    log = wait_for(lambda: next(tmp_path.glob(".submitit/*/*_log.err"), None))
+    wait_for(lambda: "Training" in log.read_text())
+    os.kill(int(log.parent.name), signal.SIGUSR2)
+    assert process.wait(timeout=300) == 0
+    assert "resumes" in log.with_suffix(".out").read_text()
+    assert len({run.id for run in read_runs(tmp_path / "job")}) == 1
