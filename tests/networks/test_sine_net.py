@@ -6,6 +6,14 @@ from pifon.networks import kernels
 from pifon.networks.sine_net import SineNet
 
 
+@pytest.fixture(params=[1, 2, 3])
+def threads(request):
+    before = torch.get_num_threads()
+    torch.set_num_threads(request.param)
+    yield request.param
+    torch.set_num_threads(before)
+
+
 def by_autograd(net, points):
     points = points.clone().requires_grad_()
     value = net(points)
@@ -21,9 +29,9 @@ def by_autograd(net, points):
     return value, gradient, laplacian
 
 
-def random_net(dim, fourier_scale):
+def random_net(dim, fourier_scale, width=16):
     torch.manual_seed(0)
-    net = SineNet(dim, 2, width=16, depth=3, fourier_scale=fourier_scale)
+    net = SineNet(dim, 2, width, depth=3, fourier_scale=fourier_scale)
     with torch.no_grad():
         for layer in net.layers:
             layer[:, -1].normal_()
@@ -42,10 +50,12 @@ def test_carried_derivatives_equal_autograd_in_float64(dim, fourier_scale):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("fourier_scale", [None, 2.0])
 @pytest.mark.parametrize("laplacian", [True, False])
-@pytest.mark.parametrize("count, carried", [(301, 77), (5, 5)])
-def test_compiled_path_matches_the_plain_one(dim, fourier_scale, laplacian, count, carried):
+@pytest.mark.parametrize("count, carried, width", [(901, 277, 48), (5, 5, 16), (1, 1, 6)])
+def test_compiled_path_matches_the_plain_one(
+    dim, fourier_scale, laplacian, count, carried, width, threads
+):
     def outputs_and_gradients(dtype):
-        net = random_net(dim, fourier_scale).to(dtype)
+        net = random_net(dim, fourier_scale, width).to(dtype)
         leading, jet = net.carry(torch.randn(count, dim).to(dtype), carried, laplacian)
         sum((part * torch.randn(part.shape)).sum() for part in (leading, *jet)).backward()
         return [leading, *jet, *(layer.grad for layer in net.layers)]
@@ -54,6 +64,7 @@ def test_compiled_path_matches_the_plain_one(dim, fourier_scale, laplacian, coun
         *map(outputs_and_gradients, (torch.float32, torch.float64)), strict=True
     ):
         assert (compiled - plain).norm() <= 2e-5 * plain.norm()
+    assert torch.get_num_threads() == threads
 
 
 def test_compiled_sine_is_accurate_over_many_turns():

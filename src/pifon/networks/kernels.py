@@ -1,13 +1,16 @@
-"""The element-wise part of a sine layer and of its backward pass, compiled for the CPU.
+"""A network's forward and backward pass on blocks of points, compiled for the CPU.
 
 Arrays are float32, stacked as `layers.Rows` describes. Numba brings its own compiler and caches
 the result. PyTorch's sin and cos alone take longer than these whole loops.
 """
 
 import math
+from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, prange
+
+from pifon.networks.product import product
 
 _kernel = njit(cache=True, fastmath={"contract"}, error_model="numpy", nogil=True)
 _single = np.float32
@@ -31,7 +34,7 @@ def _sin_cos(z: np.ndarray, sin: np.ndarray) -> None:
 
 
 @_kernel
-def forward(
+def _sine(
     linear: np.ndarray, bias: np.ndarray, out: np.ndarray, values: int, carried: int, dim: int
 ) -> None:
     """Fill `out` from the stacked product `linear`, whose value rows become cos z."""
@@ -56,7 +59,7 @@ def forward(
 
 
 @_kernel
-def backward(
+def _sine_backward(
     linear: np.ndarray,
     out: np.ndarray,
     d_out: np.ndarray,
@@ -94,3 +97,74 @@ def backward(
     for row in range(values):
         for unit in range(width):
             d_bias[unit] += d_linear[row, unit]
+
+
+@_kernel
+def _layer(flat: np.ndarray, sizes: np.ndarray, number: int) -> np.ndarray:
+    """A view (inputs + 1, outputs) of one layer in `flat`: Wᵀ, and then the bias."""
+    start = 0
+    for earlier in range(number):
+        start += (sizes[earlier] + 1) * sizes[earlier + 1]
+    rows, columns = sizes[number] + 1, sizes[number + 1]
+    return flat[start : start + rows * columns].reshape(rows, columns)
+
+
+@_kernel
+def forward(blocks: np.ndarray, work: Any, result: np.ndarray) -> None:
+    """Take each block of the stack through every layer, up to the last one's bias.
+
+    `work` holds the layers' sizes, their parameters as one vector, the stack, and `saved`
+    (sine layers, 2, rows, width), which receives each layer's product and its output.
+    """
+    sizes, flat, stack, saved = work
+    for block in blocks:
+        start, stop, values, carried = block[0], block[1], block[2], block[3]
+        out = stack[start:stop]
+        for number in range(len(saved)):
+            layer, linear = _layer(flat, sizes, number), saved[number, 0][start:stop]
+            product(out, layer[:-1], linear)
+            out = saved[number, 1][start:stop]
+            _sine(linear, layer[-1], out, values, carried, sizes[0])
+        product(out, _layer(flat, sizes, len(saved))[:-1], result[start:stop])
+
+
+@_kernel
+def backward(blocks: np.ndarray, work: Any, d_result: np.ndarray, d_flat: np.ndarray) -> None:
+    """Add each block's part of the derivative by the parameters to `d_flat`."""
+    sizes, flat, stack, saved = work
+    term = np.zeros_like(flat)
+    scratch = np.empty((2, (blocks[:, 1] - blocks[:, 0]).max(), sizes[1]), np.float32)
+    weights = [_layer(flat, sizes, number)[:-1].T.copy() for number in range(len(saved) + 1)]
+    for block in blocks:
+        start, stop, values, carried = block[0], block[1], block[2], block[3]
+        d_linear, d_out = d_result[start:stop], scratch[0][: stop - start]
+        for number in range(len(saved), 0, -1):
+            linear, out = saved[number - 1, 0][start:stop], saved[number - 1, 1][start:stop]
+            product(out.T, d_linear, _layer(term, sizes, number)[:-1])
+            product(d_linear, weights[number], d_out)
+            d_linear, d_bias = scratch[1][: stop - start], _layer(d_flat, sizes, number - 1)[-1]
+            _sine_backward(linear, out, d_out, d_linear, d_bias, values, carried, sizes[0])
+        product(stack[start:stop].T, d_linear, _layer(term, sizes, 0)[:-1])
+        for i in range(len(term)):
+            d_flat[i] += term[i]
+
+
+@njit(cache=True, parallel=True)
+def forward_in_threads(
+    bounds: np.ndarray, blocks: np.ndarray, work: Any, result: np.ndarray
+) -> None:
+    """Thread n takes the blocks from bounds[n] to bounds[n + 1]."""
+    sizes, flat, stack, saved = work
+    for n in prange(len(bounds) - 1):
+        forward(blocks[bounds[n] : bounds[n + 1]], (sizes, flat, stack, saved), result)
+
+
+@njit(cache=True, parallel=True)
+def backward_in_threads(
+    bounds: np.ndarray, blocks: np.ndarray, work: Any, d_result: np.ndarray, d_flat: np.ndarray
+) -> None:
+    """Each thread has its own row of `d_flat`."""
+    sizes, flat, stack, saved = work
+    for n in prange(len(bounds) - 1):
+        share = blocks[bounds[n] : bounds[n + 1]]
+        backward(share, (sizes, flat, stack, saved), d_result, d_flat[n])

@@ -1,13 +1,22 @@
 """The coordinate network behind both the B1+ Net and the EP Net."""
 
 import math
+from functools import lru_cache
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
-from pifon.networks.layers import Rows, sine_layer
+from pifon.networks.fused import FusedNet
+from pifon.networks.layers import Rows, plain_net
 from pifon.physics.jet import Jet
+
+
+@lru_cache(8)
+def _own_derivatives(rows: Rows, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The rows below the points in a stack: unit gradients, and Laplacians of zero."""
+    units = torch.eye(rows.dim + rows.laplacian, rows.dim, dtype=dtype, device=device)
+    return units.repeat_interleave(rows.carried, 0)
 
 
 class SineNet(nn.Module):
@@ -35,7 +44,8 @@ class SineNet(nn.Module):
         self.register_buffer("features", features)
 
     def _affines(self) -> list[Tensor]:
-        return list(self.layers) if self.features is None else [self.features, *self.layers]
+        layers = list(self.layers.parameters(recurse=False))  # indexing the list is slow
+        return layers if self.features is None else [self.features, *layers]
 
     def forward(self, points: Tensor) -> Tensor:
         """Values (points, outputs) at `points` (points, dim)."""
@@ -48,11 +58,9 @@ class SineNet(nn.Module):
         """Values at the leading points, and values with derivatives at the last `carried`."""
         count, dim = points.shape
         rows = Rows(count, carried, dim, laplacian)
-        slopes = torch.eye(dim).to(points).repeat_interleave(carried, 0)
-        stack = torch.cat([points, slopes, points.new_zeros(carried * laplacian, dim)])
-        *hidden, output = self._affines()
-        for affine in hidden:
-            stack = sine_layer(stack, affine, rows)
-        value, gradient, curvature = rows.split(stack @ output[:, :-1].T)
-        leading, value = (value + output[:, -1]).split([count - carried, carried])
+        stack = torch.cat([points, _own_derivatives(rows, points.dtype, points.device)])
+        affines = self._affines()
+        net = FusedNet.apply if stack.is_cpu and stack.dtype == torch.float32 else plain_net
+        value, gradient, curvature = rows.split(net(stack, rows, *affines))
+        leading, value = (value + affines[-1][:, -1]).split([count - carried, carried])
         return leading, Jet(value, gradient, curvature)

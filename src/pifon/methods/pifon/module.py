@@ -74,6 +74,12 @@ class Pifon(LightningModule):
         for name, constant in constants.items():
             self.register_buffer(name, constant, persistent=False)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "_current_fx_name":  # Lightning sets it 44 times a step, so skip the checks
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The signal and the properties (points, outputs) at `points` (points, dim)."""
         raw = self.ep_net(points * self.scales.ep_stretch)

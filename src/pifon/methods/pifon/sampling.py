@@ -30,7 +30,7 @@ class Voxels(LightningDataModule):
         super().__init__()
         grid, measured = measurement.grid, measurement.measured
         self.schedule, self.seed = schedule, seed
-        self.body = scales.points(grid.positions(measurement.mask))
+        self.body = np.ascontiguousarray(scales.points(grid.positions(measurement.mask)))
         self.voxel = (grid.spacing[grid.active] / scales.length).astype(np.float32)
 
         points = scales.points(grid.positions(measured))
@@ -43,25 +43,27 @@ class Voxels(LightningDataModule):
             sides = np.minimum(sides, np.array(grid.shape) // 8).clip(1).astype(int)
             bins = np.ravel_multi_index(tuple((np.argwhere(measured) // sides).T), grid.shape)
             points, values, weights = _average(bins, points, values, weights)
-        self.points, self.values = points.astype(np.float32), values.astype(np.float32)
+        self.points, self.values = (np.ascontiguousarray(a, np.float32) for a in (points, values))
         self.weights = (weights / weights.mean()).astype(np.float32)
         self._orders: dict[int, np.ndarray] = {}
 
     def batch(self, number: int) -> Batch:
         rng, body = np.random.default_rng([self.seed, 0, number]), self.body
         if self.schedule.collocation_batch is not None:
-            body = body[rng.integers(len(body), size=self.schedule.collocation_batch)]
+            body = body.take(rng.integers(len(body), size=self.schedule.collocation_batch), 0)
         if self.schedule.jitter:
             body = body + self.voxel * (rng.random(body.shape, np.float32) - 0.5)
-        chosen = self._measured(number)
-        arrays = np.vstack([self.points[chosen], body]), self.values[chosen], self.weights[chosen]
-        return Batch(*map(torch.from_numpy, arrays))
+        chosen = self._measured(number)  # `take` is several times faster than indexing
+        points, values, weights = (
+            a.take(chosen, 0) for a in (self.points, self.values, self.weights)
+        )
+        return Batch(*map(torch.from_numpy, (np.concatenate([points, body]), values, weights)))
 
-    def _measured(self, number: int) -> np.ndarray | slice:
+    def _measured(self, number: int) -> np.ndarray:
         """Each voxel once before any comes again, so that the noise cancels over a pass."""
         size, count = self.schedule.measured_batch, len(self.points)
         if size is None or size >= count:
-            return slice(None)
+            return np.arange(count)
         sweep, first = divmod(number * size, count)
         self._orders = {
             n: self._orders[n]

@@ -9,8 +9,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+
+_STATE = ("mean", "power", "left", "right", "left_basis", "right_basis")
 
 
 class Soap(torch.optim.Optimizer):
@@ -50,18 +53,42 @@ class Soap(torch.optim.Optimizer):
             return
 
         count = state["count"] = state["count"] + 1
-        left, right = state["left_basis"], state["right_basis"]
-        mean = left.mT @ state["mean"].lerp_(gradient, 1 - beta1) @ right
-        power = state["power"].lerp_((left.mT @ gradient @ right).square_(), 1 - beta2)
-        update = left @ mean.div_(power.sqrt().add_(group["eps"])) @ right.mT
         rate = group["lr"] * (1 - beta2**count) ** 0.5 / (1 - beta1**count)
-        for matrix, change in zip(group["params"], update, strict=True):
+        arrays: list[Any] = [gradient, *(state[name] for name in _STATE)]
+        if (
+            gradient.is_cpu
+        ):  # NumPy does the same in the same memory, at half the cost for each call
+            arrays = [array.numpy() for array in arrays]
+        with np.errstate(all="ignore"):
+            update = _advance(group, *arrays)
+        for matrix, change in zip(group["params"], torch.as_tensor(update).unbind(), strict=True):
             matrix.sub_(change, alpha=rate)
-
-        state["left"].baddbmm_(gradient, gradient.mT, beta=beta2, alpha=1 - beta2)
-        state["right"].baddbmm_(gradient.mT, gradient, beta=beta2, alpha=1 - beta2)
         if count % group["refresh_every"] == 0:
             _refresh_bases(state)
+
+
+def _advance(
+    group: dict[str, Any],
+    gradient: Any,
+    mean: Any,
+    power: Any,
+    left: Any,
+    right: Any,
+    left_basis: Any,
+    right_basis: Any,
+) -> Any:
+    """Update the running means in place, and give the direction of the step."""
+
+    def blend(running: Any, new: Any, beta: float) -> None:
+        running += (1 - beta) * (new - running)
+
+    (beta1, beta2), transposed = group["betas"], gradient.mT + 0  # a copy multiplies faster
+    blend(mean, gradient, beta1)
+    blend(power, (left_basis.mT @ gradient @ right_basis) ** 2, beta2)
+    blend(left, gradient @ transposed, beta2)
+    blend(right, transposed @ gradient, beta2)
+    rotated = left_basis.mT @ mean @ right_basis / (power**0.5 + group["eps"])
+    return left_basis @ rotated @ right_basis.mT
 
 
 def _refresh_bases(state: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from threadpoolctl import threadpool_limits
 
 from pifon.data import Maps
 from pifon.errors import InputError
@@ -61,7 +62,8 @@ def reconstruct(task: Task) -> Maps:
 def _train(task: Task, resumed: Path | None, rank: Rank) -> Pifon:
     """What each rank does. The first also starts the others."""
     module, voxels = prepare(task)
-    with _quiet_lightning():
+    # The products that go to BLAS are too small for its threads, which would only hold up ours.
+    with _quiet_lightning(), threadpool_limits(1, "blas"):
         trainer = _trainer(task, module.schedule.steps, rank)
         count = trainer.num_devices if rank.local_rank() == 0 else 1
         with other_ranks(rank, count, partial(_train, replace(task, log=_ignore), resumed)):
