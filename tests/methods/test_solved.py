@@ -21,6 +21,7 @@ from pifon.io.result import read_result
 from pifon.methods.auto import choose_variant
 from pifon.methods.solved.equation import Equation
 from pifon.methods.solved.fit import Fit, Solved
+from pifon.methods.solved.guidance import guidance_from
 from pifon.methods.solved.solver import FieldSolver
 from pifon.physics.medium import MU0, angular, complex_permittivity, vacuum_wavenumber
 from pifon.simulate.head import HeadPhantom, Label
@@ -194,3 +195,45 @@ def test_the_head_is_seeded_and_has_every_tissue():
     assert (first != anatomy(2)).mean() > 0.05
     counts = np.bincount(first.ravel())[Label.SCALP :]
     assert len(counts) == 5 and counts.min() > 0.08 * counts.sum()
+
+
+def test_the_assembled_matrices_are_the_whole_product_on_an_oblique_grid():
+    rng, affine = np.random.default_rng(0), np.eye(4)
+    affine[:3, :3] = np.linalg.qr(rng.normal(size=(3, 3)))[0] * [0.002, 0.003, 0.004]
+    mask = rng.random((9, 8, 7)) < 0.98
+    equation = Equation(pifon.Grid(mask.shape, affine), mask, FREQUENCY, 1)
+    medium = (rng.uniform(10, 80, mask.sum()) - 50j * rng.random(mask.sum())).astype("F")
+    inverse = 1 / (equation.mean @ medium)
+    whole = (equation.spread.T @ (equation.slope * inverse[:, None])).toarray()
+    within, boundary = (matrix.toarray() for matrix in equation.matrices(inverse))
+    within += equation.k_squared * np.eye(len(within))
+    np.testing.assert_allclose(within, whole[:, equation.inner], atol=1e-6 * abs(whole).max())
+    np.testing.assert_allclose(boundary, whole[:, ~equation.inner], atol=1e-6 * abs(whole).max())
+
+
+@pytest.mark.parametrize("kind", ["labels", "reference"])
+def test_a_large_body_is_fitted_on_a_coarser_grid_and_lines_up(kind):
+    clean = uniform_scan((37, 34, 32), 0.003)
+    guide = {kind: 1 + (np.indices(clean.mask.shape)[0] > 17)}
+    scan = uniform_scan((37, 34, 32), 0.003, snr=200, **guide)
+    maps = pifon.reconstruct(scan, overrides=["variant.most_voxels=6000"])
+    assert any("voxels of 6 × 6 × 6 mm" in warning for warning in maps.warnings)
+    assert np.abs(maps.conductivity / CONDUCTIVITY - 1).mean() < 0.03
+    terms = [term[2:-2, 2:-2, 2:-2].ravel() for term in (clean.signal, *np.gradient(clean.signal))]
+    fitted = maps.b1plus[2:-2, 2:-2, 2:-2].ravel()
+    scale, *shift = np.linalg.lstsq(np.transpose(terms), fitted)[0]
+    assert abs(scale - 1) < 0.01 and np.abs(shift).max() < 0.03  # voxels
+
+
+def test_a_reference_tells_two_dark_tissues_apart():
+    """As skull and CSF are, whose conductivities are far from each other's."""
+    shape = (30, 30, 20)
+    tissue = np.indices(shape)[0] % 10 // 3
+    image = np.random.default_rng(0).normal(np.array([0.05, 0.15, 0.55, 0.8])[tissue], 0.02)
+    scan = uniform_scan(shape, reference=image)
+    guidance = guidance_from(scan, Equation(scan.grid, scan.mask, FREQUENCY, 0).faces)
+    shares = [
+        np.bincount(guidance.members[:, where].ravel(), guidance.shares[:, where].ravel(), 12)
+        for where in (tissue.ravel() == 0, tissue.ravel() == 1)
+    ]
+    assert np.minimum(*shares).sum() < 0.03 * shares[0].sum()

@@ -54,7 +54,8 @@ def _hdf5(path: Path, matlab: bool = False) -> Contents:
             if not is_text:
                 entries[name] = Entry(item.shape[:: -1 if matlab else 1], partial(read, item))
 
-    with h5py.File(path, "r", locking=False) as file:
+    # Through a stream, HDF5 takes no lock, so another reader of the file is no obstacle.
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
         file.visit_links(add)
         yield entries
 

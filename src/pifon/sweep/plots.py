@@ -1,4 +1,4 @@
-"""A sweep's figures against one swept key: the mean over the seeds, and their standard deviation."""
+"""A sweep's figures against one swept key: the mean and the standard deviation over seeds."""
 
 from collections import defaultdict
 from io import BytesIO

@@ -1,4 +1,4 @@
-"""The runs under a folder as a CSV, a table and plots. It only reads them, so it is safe any time."""
+"""The runs under a folder as a CSV, a table and plots. It only reads the runs' own files."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace

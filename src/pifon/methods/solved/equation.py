@@ -12,32 +12,9 @@ from scipy import ndimage, sparse
 
 from pifon.data import Grid
 from pifon.errors import InputError
-from pifon.methods.solved.multigrid import multiply
+from pifon.methods.solved.matrices import Assembly
 from pifon.physics.bore import coupling_matrix
 from pifon.physics.medium import MU0, angular, vacuum_wavenumber
-
-
-class _Product:
-    """d ↦ leftᵀ diag(d) right. Its entries are linear in d, so one sparse product gives them."""
-
-    def __init__(self, left: sparse.csr_array, right: sparse.csr_array) -> None:
-        self.shape = left.shape[1], right.shape[1]
-        first = left.tocoo()
-        pairs = right[first.row].tocoo()  # each entry of `left` with those in its row of `right`
-        keys = first.col[pairs.row].astype(np.int64) * self.shape[1] + pairs.col
-        keys, slots = np.unique(keys, return_inverse=True)
-        entries = first.data[pairs.row] * pairs.data, (slots.astype(np.int32), first.row[pairs.row])
-        weights = sparse.csr_array(entries, (len(keys), left.shape[0]))
-        weights.eliminate_zeros()  # the twist's entries between diagonal neighbours cancel
-        used = np.diff(weights.indptr) > 0
-        self.weights = weights[used]
-        rows, columns = np.divmod(keys[used], self.shape[1])
-        starts = np.searchsorted(rows, np.arange(self.shape[0] + 1))
-        self.pattern = columns.astype(np.int32), starts.astype(np.int32)
-        self.diagonal = np.flatnonzero(rows == columns)
-
-    def __call__(self, diagonal: np.ndarray) -> sparse.csr_array:
-        return sparse.csr_array((multiply(self.weights, diagonal), *self.pattern), self.shape)
 
 
 class Equation:
@@ -51,7 +28,7 @@ class Equation:
     def __init__(self, grid: Grid, mask: np.ndarray, frequency: float, sense: int) -> None:
         self.sense, phase_only = sense, sense == 0
         self.size = int(mask.sum())
-        self._number = np.full(grid.shape, -1)
+        self._number = np.full(grid.shape, -1, np.int32)
         self._number[mask] = np.arange(self.size)
         self.k_squared = 0.0 if phase_only else vacuum_wavenumber(frequency) ** 2
         self.source = -angular(frequency) * MU0 if phase_only else 0.0
@@ -60,7 +37,7 @@ class Equation:
         pairs = [self._members([0 * units[a], units[a]]) for a in grid.active]
         self.faces = np.concatenate(pairs)  # (faces, 2)
         self.face_axes = np.repeat(grid.active, [len(pair) for pair in pairs])
-        differences = self._rows(self.faces, [-1, 1]) / sides[self.face_axes, None]
+        differences = (self._rows(self.faces, [-1, 1]) / sides[self.face_axes, None]).tocsr()
         means, slopes, spreads = [self._rows(self.faces, [0.5, 0.5])], [differences], [differences]
 
         neighbours = ndimage.generate_binary_structure(3, 1)
@@ -81,8 +58,12 @@ class Equation:
         self.mean = sparse.vstack(means, "csr", self.dtype)
         self.slope = sparse.vstack(slopes, "csr", self.dtype)
         self.spread = sparse.vstack(spreads, "csr", self.dtype)[:, self.inner]
-        self._within = _Product(self.spread, self.slope[:, self.inner])
-        self._boundary = _Product(self.spread, self.slope[:, ~self.inner])
+        # What the cells add between diagonal neighbours cancels, so the faces give the pattern.
+        pattern = differences[:, self.inner].T @ differences
+        self._within, self._boundary = (
+            Assembly(self.spread, self.slope[:, part], pattern[:, part])
+            for part in (self.inner, ~self.inner)
+        )
 
     def _members(self, offsets: list[np.ndarray]) -> np.ndarray:
         """(groups, offsets): the voxels' numbers wherever the whole pattern lies in the body."""
@@ -93,7 +74,7 @@ class Equation:
 
     def _rows(self, members: np.ndarray, weights: list[float]) -> sparse.csr_array:
         starts = np.arange(0, members.size + 1, len(weights), dtype=np.int32)
-        entries = np.tile(weights, len(members)), members.ravel().astype(np.int32), starts
+        entries = np.tile(np.float32(weights), len(members)), members.ravel(), starts
         return sparse.csr_array(entries, (len(members), self.size))
 
     def matrices(self, inverse: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:

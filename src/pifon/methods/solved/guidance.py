@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from pifon.data import Measurement
 from pifon.errors import InputError
 
 MOST_LABELS = 128
-_KNOTS = 12  # of the curve from intensity to properties
+_CLASSES = 12  # of intensity, at most
 
 
 class Guidance(NamedTuple):
@@ -29,7 +30,7 @@ class Guidance(NamedTuple):
 
 
 def guidance_from(measurement: Measurement, faces: np.ndarray) -> Guidance:
-    """One value for each label; or a curve of intensity; or, with neither, one value in all."""
+    """One value for each label, or else for each class of intensity, or else one in all."""
     mask = measurement.mask
     whole, links = np.ones((1, mask.sum())), np.ones(len(faces))
     if measurement.reference is not None:
@@ -46,11 +47,34 @@ def guidance_from(measurement: Measurement, faces: np.ndarray) -> Guidance:
         links[members[faces[:, 0]] != members[faces[:, 1]]] = 1
         return Guidance(members[None], whole, links, labels)
     if measurement.reference is not None:
-        knot, beyond = np.divmod(intensity * (_KNOTS - 1 - 1e-6), 1)
-        return Guidance(
-            np.stack([knot, knot + 1]).astype(int), np.stack([1 - beyond, beyond]), links
-        )
+        return Guidance(*_classes(intensity), links)
     return Guidance(np.zeros(whole.shape, int), whole, links)
+
+
+def _classes(intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's two likeliest classes of a Gaussian mixture, and their shares.
+
+    A curve through even knots would not do: skull and CSF are almost equally dark in a T1-weighted
+    image, and their conductivities are thirty times apart.
+    """
+    counts, edges = np.histogram(intensity, 256, (0, 1))
+    levels = (edges[1:] + edges[:-1]) / 2
+    means, variance = (np.arange(_CLASSES) + 0.5) / _CLASSES, (2 * _CLASSES) ** -2.0
+    sizes = np.ones(_CLASSES)
+
+    def chances(of: np.ndarray) -> np.ndarray:
+        return softmax(np.log(sizes)[:, None] - (of - means[:, None]) ** 2 / (2 * variance), 0)
+
+    for _ in range(30):
+        assigned = counts * chances(levels)
+        assigned = assigned[assigned.sum(1) > 1]
+        sizes = assigned.sum(1)
+        means = assigned @ levels / sizes
+        variance = max(np.sum(assigned * (levels - means[:, None]) ** 2) / counts.sum(), 0.01**2)
+    by_voxel = chances(intensity)
+    members = np.argsort(-by_voxel, 0)[:2]
+    shares = np.take_along_axis(by_voxel, members, 0)
+    return members, shares / shares.sum(0)
 
 
 def _cleaned(image: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,9 +83,9 @@ def _cleaned(image: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarr
     image = ((np.where(np.isfinite(image), image, middle) - low) / ((high - low) or 1)).clip(0, 1)
     first, second = faces.T
     # Most faces lie within a tissue, so the typical step between neighbours is noise.
-    edge = max(1.5 * np.median(np.abs(image[second] - image[first])), 0.02)
-    for _ in range(5):
+    edge = max(np.median(np.abs(image[second] - image[first])), 0.015)
+    for _ in range(4):
         step = image[second] - image[first]
         flow = step * np.exp(-((step / edge) ** 2) / 2) / 7
         image = image + np.bincount(first, flow, len(image)) - np.bincount(second, flow, len(image))
-    return image, 1 / (1 + ((image[second] - image[first]) / (1.3 * edge)) ** 2)
+    return image, 1 / (1 + ((image[second] - image[first]) / (2 * edge)) ** 2)

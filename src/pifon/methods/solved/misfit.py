@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
+from scipy.spatial import KDTree
 
 from pifon.data import Measurement
 from pifon.methods.solved.axial_field import axial_flux
 from pifon.methods.solved.equation import Equation
 from pifon.methods.solved.solver import FieldSolver
-from pifon.physics.unwrap import nearest_index
 from pifon.survey import Survey, survey
 
 
@@ -40,7 +39,7 @@ class Misfit:
         equations = _each(lambda sense: Equation(grid, mask, measurement.frequency, sense), senses)
         self.equation, self.edge = equations[0], ~equations[0].inner
 
-        signal = _filled(measurement)[mask]
+        signal = _filled(measurement)
         # Near 1, or near 0 for a phase, float32 keeps the most digits.
         self.scale = 1.0 if phase_only else float(np.abs(signal).mean())
         self.level = float(signal.mean()) if phase_only else 0.0
@@ -143,12 +142,22 @@ def _each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 
 def _filled(measurement: Measurement) -> np.ndarray:
-    """The signal, with each gap filled smoothly from its surroundings."""
-    measured, signal = measurement.measured, measurement.signal
-    if measured.sum() == measurement.mask.sum():
+    """The signal on the body's voxels, each gap filled from a quadratic through its neighbours."""
+    signal, points = measurement.signal[measurement.mask], np.argwhere(measurement.mask)
+    known, points = np.isfinite(signal), points[:, measurement.grid.active]
+    if known.all():
         return signal
-    nearest = signal[nearest_index(measured)]
-    return np.where(measured, signal, ndimage.gaussian_filter(nearest, 0.7))
+    tree, values, gaps = KDTree(points[known]), signal[known], np.flatnonzero(~known)
+    first, second = np.triu_indices(tree.m + 1)
+    for some in np.array_split(gaps, 1 + len(gaps) // 10_000):
+        distances, members = tree.query(points[some], 4 * len(first))
+        offsets = (tree.data[members] - points[some, None]) / distances[:, -1:, None]
+        factors = np.insert(offsets, 0, 1, axis=-1)
+        design = factors[..., first] * factors[..., second]
+        ridge = np.diag(1e-3 * (second > 0))  # the neighbours may all lie in a plane
+        fits = np.linalg.solve(design.mT @ design + ridge, design.mT @ values[members, None])
+        signal[some] = fits[:, 0, 0]
+    return signal
 
 
 def _noise(measurement: Measurement, found: Survey) -> list[float]:

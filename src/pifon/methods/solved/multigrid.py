@@ -2,52 +2,12 @@
 
 import numpy as np
 import pyamg
-from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pifon.methods.solved.matrices import multiply, sweep
+
 _LARGEST_DIRECT = 1500
-
-
-@njit(cache=True, fastmath=True, nogil=True)
-def _sweep(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    entries: np.ndarray,
-    inverse_diagonal: np.ndarray,
-    solution: np.ndarray,
-    right: np.ndarray,
-    backward: bool,
-) -> None:
-    """One Gauss-Seidel sweep over a CSR matrix. Unsigned indices spare Numba a check."""
-    for count in range(len(right)):
-        row = len(right) - 1 - count if backward else count
-        residual = right[row]
-        for entry in range(starts[row], starts[row + 1]):
-            residual -= entries[np.uint32(entry)] * solution[columns[np.uint32(entry)]]
-        solution[row] += inverse_diagonal[row] * residual
-
-
-@njit(cache=True, fastmath=True, nogil=True)
-def _multiply(
-    starts: np.ndarray, columns: np.ndarray, entries: np.ndarray, vector: np.ndarray
-) -> np.ndarray:
-    product = np.zeros(len(starts) - 1, vector.dtype)
-    for row in range(len(product)):
-        total = product[row]
-        for entry in range(starts[row], starts[row + 1]):
-            total += entries[np.uint32(entry)] * vector[columns[np.uint32(entry)]]
-        product[row] = total
-    return product
-
-
-def _parts(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return matrix.indptr, matrix.indices.view(f"u{matrix.indices.itemsize}"), matrix.data
-
-
-def multiply(matrix: sparse.csr_array, vector: np.ndarray) -> np.ndarray:
-    """matrix @ vector. SciPy's complex product is slower."""
-    return _multiply(*_parts(matrix), vector)
 
 
 class Multigrid:
@@ -75,8 +35,8 @@ class Multigrid:
             return self.coarsest.solve(right)
         operator, inverse_diagonal, down, up = self.levels[depth]
         solution = np.zeros_like(right)
-        _sweep(*_parts(operator), inverse_diagonal, solution, right, False)
+        sweep(operator, inverse_diagonal, solution, right, False)
         residual = right - multiply(operator, solution)
         solution += multiply(up, self.cycle(multiply(down, residual), depth + 1))
-        _sweep(*_parts(operator), inverse_diagonal, solution, right, True)
+        sweep(operator, inverse_diagonal, solution, right, True)
         return solution

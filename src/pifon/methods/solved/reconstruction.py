@@ -7,9 +7,11 @@ from threadpoolctl import threadpool_limits
 
 from pifon.data import Maps, scatter
 from pifon.methods import Task
+from pifon.methods.solved.coarse import block_sides, coarsened, refined
 from pifon.methods.solved.fit import Fit, Solved
 from pifon.methods.solved.uncertainty import tissue_values
 from pifon.progress import progress_bar
+from pifon.survey import survey
 from pifon.validation import parse
 
 
@@ -18,11 +20,17 @@ def reconstruct(task: Task) -> Maps:
     steps = task.settings["schedule"].get("steps")
     if isinstance(steps, int) and 0 < steps < 4 * options.iterations:  # a short run is asked for
         options = options.model_copy(update={"iterations": max(1, steps // 4)})
+    measurement, found = task.measurement, task.survey
+    sides = block_sides(measurement, options.most_voxels)
+    if merged := sides.prod() > 1:
+        measurement = coarsened(measurement, sides)
+        found = survey(measurement)
     # B1+ and B1− each take a thread, which the libraries' own idle threads would crowd out.
     with threadpool_limits(1, "blas"):
-        fit = Fit(task.measurement, task.survey, options, task.settings["seed"])
+        fit = Fit(measurement, found, options, task.settings["seed"])
         _run(fit, task)
-        return _maps(fit)
+        maps = _maps(fit)
+    return refined(maps, task.measurement, sides) if merged else maps
 
 
 def _run(fit: Fit, task: Task) -> None:

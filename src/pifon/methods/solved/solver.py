@@ -8,7 +8,8 @@ from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from pifon.errors import ConvergenceError
 from pifon.methods.solved.equation import Equation
-from pifon.methods.solved.multigrid import Multigrid, multiply
+from pifon.methods.solved.matrices import multiply
+from pifon.methods.solved.multigrid import Multigrid
 
 
 class FieldSolver:
