@@ -22,7 +22,7 @@ test: install
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 test-slurm: install
-	timeout 600 $(BIN)/python -m pytest -m slurm
+	timeout --foreground --signal INT --kill-after 90 600 $(BIN)/python -m pytest -m slurm
 
 reproduce: install
 	$(BIN)/python experiments/reproduce.py

@@ -9,6 +9,7 @@ from scans import AFFINE, GEOMETRY, addresses, nifti_options, save_matlab73, sav
 from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
+from pifon import load
 from pifon.io.result import read_result
 from pifon.report import figures
 
@@ -198,3 +199,11 @@ def test_the_phase_alone_gives_conductivity_alone(tmp_path, background):
     )
     assert maps.permittivity is None
     np.testing.assert_allclose(maps.conductivity, expected.conductivity, rtol=ROUNDING)
+
+
+def test_a_file_that_the_caller_has_open_is_read(tmp_path):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["b1"] = field = np.exp(0.01j * np.arange(512)).reshape(8, 8, 8)
+    with h5py.File(tmp_path / "scan.h5"):
+        scan = load(b1=tmp_path / "scan.h5", voxel_size=2, frequency=128e6)
+    np.testing.assert_allclose(scan.signal, field)

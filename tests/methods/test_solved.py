@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import h5py
@@ -19,11 +20,13 @@ from pifon.cases import make_case
 from pifon.config import compose
 from pifon.io.result import read_result
 from pifon.methods.auto import choose_variant
+from pifon.methods.solved import reconstruction
 from pifon.methods.solved.equation import Equation
 from pifon.methods.solved.fit import Fit, Solved
 from pifon.methods.solved.guidance import guidance_from
 from pifon.methods.solved.solver import FieldSolver
 from pifon.physics.medium import MU0, angular, complex_permittivity, vacuum_wavenumber
+from pifon.run import checkpoints
 from pifon.simulate.head import HeadPhantom, Label
 from pifon.survey import survey
 
@@ -237,3 +240,22 @@ def test_a_reference_tells_two_dark_tissues_apart():
         for where in (tissue.ravel() == 0, tissue.ravel() == 1)
     ]
     assert np.minimum(*shares).sum() < 0.03 * shares[0].sum()
+
+
+@pytest.mark.parametrize("saves, on_slab", [(1, True), (7, False)])
+def test_a_smoothing_chosen_on_a_slab_survives_a_stop(tmp_path, monkeypatch, saves, on_slab):
+    def stop_once(keeper, calls=itertools.count(1)):  # noqa: B008
+        if next(calls) == saves:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(reconstruction, "_TRIAL_VOXELS", 2000)
+    monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
+    scan, overrides = uniform_scan((14, 14, 30), snr=200), ["variant.iterations=20"]
+    whole = pifon.reconstruct(scan, "solved", overrides=overrides)
+    assert np.abs(whole.conductivity / CONDUCTIVITY - 1).mean() < 0.05
+    monkeypatch.setattr(checkpoints.Checkpoints, "saved", stop_once)
+    with pytest.raises(KeyboardInterrupt):
+        pifon.reconstruct(scan, "solved", overrides=overrides, out=tmp_path)
+    assert checkpoints.load_checkpoint(tmp_path / "checkpoints/last.ckpt")["on_slab"] == on_slab
+    resumed = pifon.reconstruct(scan, "solved", overrides=overrides, out=tmp_path)
+    np.testing.assert_array_equal(resumed.conductivity, whole.conductivity)

@@ -128,7 +128,7 @@ def test_submitits_requeue_signal_saves_and_resumes(tmp_path):
     )
     log = wait_for(lambda: next(tmp_path.glob(".submitit/*/*_log.err"), None))
     wait_for(lambda: "Training" in log.read_text())
-    os.kill(int(log.parent.name), signal.SIGUSR2)
+    subprocess.run(["pkill", "-USR2", "-f", f"submitit.core._submit {tmp_path}"], check=True)
     assert process.wait(timeout=300) == 0
     assert "resumes" in log.with_suffix(".out").read_text()
     assert len({run.id for run in read_runs(tmp_path / "job")}) == 1

@@ -42,7 +42,8 @@ def _plan(rows: Rows, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _threads(blocks: int) -> int:
     """As many as PyTorch may use, which a launcher sets to the job's share of the cores."""
     allowed = torch.get_num_threads()
-    threads = min(allowed, numba.config.NUMBA_NUM_THREADS, _MOST_THREADS, blocks)
+    pool = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    threads = min(allowed, pool, _MOST_THREADS, blocks)
     if threads > 1:
         numba.set_num_threads(threads)
         if torch.get_num_threads() != allowed:  # Numba's start overwrites OpenMP's setting

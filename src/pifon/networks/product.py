@@ -59,7 +59,8 @@ def product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     if out.shape[1] < _COLUMNS:
         np.dot(left, right, out)
         return
+    last_row, depth = len(out) - 1, len(right)
     for row in range(0, len(out), _ROWS):
         for column in range(0, out.shape[1], _COLUMNS):
             inside = min(column, out.shape[1] - _COLUMNS)  # the last tile may overlap
-            _tile(left, right, out, row, inside, len(out) - 1, len(right))
+            _tile(left, right, out, row, inside, last_row, depth)  # type: ignore[call-arg]

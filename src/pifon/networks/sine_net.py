@@ -44,8 +44,8 @@ class SineNet(nn.Module):
         self.register_buffer("features", features)
 
     def _affines(self) -> list[Tensor]:
-        layers = list(self.layers.parameters(recurse=False))  # indexing the list is slow
-        return layers if self.features is None else [self.features, *layers]
+        layers = self.layers.parameters(recurse=False)  # indexing the list is slow
+        return [*layers] if self.features is None else [self.features, *layers]
 
     def forward(self, points: Tensor) -> Tensor:
         """Values (points, outputs) at `points` (points, dim)."""

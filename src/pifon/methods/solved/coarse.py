@@ -1,4 +1,4 @@
-"""A large body on a coarser grid, and its maps back on the grid that was measured."""
+"""Smaller stand-ins for a large body: its central slab, and the same on a coarser grid."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,16 @@ from pifon.data import Grid, Maps, Measurement, scatter
 from pifon.physics.unwrap import nearest_index
 
 _FEWEST_SLICES = 8
+
+
+def central_slab(measurement: Measurement, voxels: int) -> Measurement:
+    """The axial slices about the middle that hold so many of the body's voxels."""
+    counts = measurement.mask.sum((0, 1))
+    middle = int(np.searchsorted(counts.cumsum(), counts.sum() / 2))
+    half = max(_FEWEST_SLICES, int(voxels // counts.max()) // 2)
+    slices = slice(max(0, middle - half), middle + half)
+    grid = Grid(measurement.mask[..., slices].shape, measurement.grid.affine)
+    return measurement.moved(grid, lambda array: array[..., slices])
 
 
 def block_sides(measurement: Measurement, most_voxels: int) -> np.ndarray:

@@ -74,7 +74,7 @@ class Equation:
 
     def _rows(self, members: np.ndarray, weights: list[float]) -> sparse.csr_array:
         starts = np.arange(0, members.size + 1, len(weights), dtype=np.int32)
-        entries = np.tile(np.float32(weights), len(members)), members.ravel(), starts
+        entries = np.tile(np.array(weights, np.float32), len(members)), members.ravel(), starts
         return sparse.csr_array(entries, (len(members), self.size))
 
     def matrices(self, inverse: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:

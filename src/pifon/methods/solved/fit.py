@@ -64,10 +64,8 @@ class Fit:
         self.stages = self._plan()
         self.optimiser = self._new_optimiser()
         self.stage, self.iteration = 0, 0  # the latter within the stage
-        self.weight, self.best_trial = (
-            1.0 if options.smoothing == "auto" else options.smoothing,
-            np.inf,
-        )
+        self.weight = 1.0 if options.smoothing == "auto" else options.smoothing
+        self.best_trial = np.inf
         self.history: list[dict[str, float]] = []
         self._prepared_at: torch.Tensor | None = None  # the medium that the multigrid was built for
 
@@ -77,7 +75,7 @@ class Fit:
             return [Stage("values", 0, 1), Stage("fit", 2, 1), Stage("fit", 5, 1)]
         trials = [Stage("trial", weight, 0.5) for weight in _WEAKER + _STRONGER]
         rest = [Stage("fit", 1, 0.75), Stage("sharpen", 0.7, 1)]
-        return trials + rest if self.options.smoothing == "auto" else rest
+        return (trials if self.options.smoothing == "auto" else [Stage("fit", 2, 0.5)]) + rest
 
     def _new_optimiser(self) -> torch.optim.LBFGS:
         return torch.optim.LBFGS(
@@ -87,6 +85,11 @@ class Fit:
     @property
     def done(self) -> bool:
         return self.stage == len(self.stages)
+
+    @property
+    def has_chosen(self) -> bool:
+        """Whether the prior's weight is settled."""
+        return self.done or self.stages[self.stage].kind != "trial"
 
     @property
     def progress(self) -> float:

@@ -7,12 +7,14 @@ from threadpoolctl import threadpool_limits
 
 from pifon.data import Maps, scatter
 from pifon.methods import Task
-from pifon.methods.solved.coarse import block_sides, coarsened, refined
+from pifon.methods.solved.coarse import block_sides, central_slab, coarsened, refined
 from pifon.methods.solved.fit import Fit, Solved
 from pifon.methods.solved.uncertainty import tissue_values
 from pifon.progress import progress_bar
 from pifon.survey import survey
 from pifon.validation import parse
+
+_TRIAL_VOXELS = 100_000  # a much larger body has its smoothing chosen on a slab of this size
 
 
 def reconstruct(task: Task) -> Maps:
@@ -27,25 +29,41 @@ def reconstruct(task: Task) -> Maps:
         found = survey(measurement)
     # B1+ and B1− each take a thread, which the libraries' own idle threads would crowd out.
     with threadpool_limits(1, "blas"):
-        fit = Fit(measurement, found, options, task.settings["seed"])
-        _run(fit, task)
-        maps = _maps(fit)
+        state, seed = task.checkpoints.load() or {}, task.settings["seed"]
+        guided = measurement.labels is not None or measurement.reference is not None
+        if (
+            options.smoothing == "auto"
+            and not guided
+            and measurement.mask.sum() > 2 * _TRIAL_VOXELS
+        ):
+            if state and not state["on_slab"]:
+                weight = state["weight"]
+            else:
+                trial = Fit(central_slab(measurement, _TRIAL_VOXELS), found, options, seed)
+                weight, state = _run(trial, task, state, on_slab=True).weight, {}
+                del trial
+            options = options.model_copy(update={"smoothing": weight})
+        maps = _maps(_run(Fit(measurement, found, options, seed), task, state))
     return refined(maps, task.measurement, sides) if merged else maps
 
 
-def _run(fit: Fit, task: Task) -> None:
-    checkpoints = task.checkpoints
-    if state := checkpoints.load():
+def _run(fit: Fit, task: Task, state: dict[str, Any], on_slab: bool = False) -> Fit:
+    """Go on from `state`, if any, to the end; or on a slab, to the end of the trials."""
+    checkpoints, log = task.checkpoints, (lambda row: None) if on_slab else task.log
+    if state:
         fit.restore(state)
     for row in fit.history:
-        task.log(row)
-    with checkpoints.deferring_signals(), progress_bar("Fitting", 1) as show:
-        while not fit.done:
+        log(row)
+    title = "Choosing the smoothing" if on_slab else "Fitting"
+    with checkpoints.deferring_signals(), progress_bar(title, 1) as show:
+        while not (fit.has_chosen if on_slab else fit.done):
             fit.run_round()
             show(fit.progress)
-            task.log(fit.history[-1])
+            log(fit.history[-1])
             if checkpoints.due or fit.done:
-                checkpoints.save(fit.state())
+                checkpoints.save(fit.state() | {"on_slab": on_slab})
+        show(1)
+    return fit
 
 
 def _maps(fit: Fit) -> Maps:

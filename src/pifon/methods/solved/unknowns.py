@@ -54,7 +54,7 @@ class Unknowns(nn.Module):
             torch.tensor(guidance.members),
             torch.tensor(guidance.shares).float(),
         )
-        self.first, self.second = torch.tensor(faces.T.copy())
+        self.first, self.second = torch.tensor(faces.T.copy()).long()  # int32 is far slower
         self.sizes = [guidance.values, guidance.members.shape[1], boundary]
         self.parts, self.frequency = parts, frequency
         start = [max(conductivity_of(typical, frequency), 0.01), max(typical.real, 5.0)]
