@@ -3,7 +3,7 @@
 import io
 import sys
 from collections.abc import Callable, Iterable
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -93,10 +93,17 @@ def _best_classical(seed: int) -> Row:
         "convection_reaction": [(kernel, d) for kernel in kernels[:3] for d in diffusions]
         + [(kernels[1], forms[1], d) for d in diffusions[1:]],
     }
-    return {
-        variant: min(error(quietly(case.measurement, variant, *each), case) for each in grid)
-        for variant, grid in settings.items()
-    }
+    row: Row = {"head": seed}
+    for variant, grid in settings.items():
+        for each in grid:
+            with suppress(pifon.ConvergenceError):  # as with too little diffusion
+                found = error(quietly(case.measurement, variant, *each), case)
+                row[variant] = min(found, row.get(variant, np.inf))
+    return row
+
+
+def classical() -> list[Row]:
+    return in_parallel(_best_classical, [(seed,) for seed in SEEDS])
 
 
 def unseen() -> list[Row]:
@@ -105,7 +112,6 @@ def unseen() -> list[Row]:
     rows = [{"head": seed} for seed in SEEDS]
     for index, (row, _) in enumerate(fits):
         rows[index // len(guides)] |= row
-    classical = in_parallel(_best_classical, [(seed,) for seed in SEEDS])
 
     pictures = [head(SEEDS[0]).truth.conductivity] + [picture for _, picture in fits[:3]]
     figure = Figure((10, 3.1), dpi=90, layout="constrained")
@@ -117,7 +123,7 @@ def unseen() -> list[Row]:
         axes.set_axis_off()
     figure.colorbar(image, label="σ (S/m)")
     figure.savefig(OUTPUTS / "heads.png")
-    return [row | more for row, more in zip(rows, classical, strict=True)]
+    return rows
 
 
 def _misleading(fault: str) -> Row:
@@ -173,7 +179,8 @@ def auto_rule() -> list[Row]:
 
 
 STUDIES = {
-    study.__name__: study for study in (third_party, unseen, misleading, intervals, auto_rule)
+    study.__name__: study
+    for study in (third_party, unseen, classical, misleading, intervals, auto_rule)
 }
 
 if __name__ == "__main__":
