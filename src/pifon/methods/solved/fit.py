@@ -74,7 +74,7 @@ class Fit:
             # Weak at first, or a lesion could never start to grow.
             return [Stage("values", 0, 1), Stage("fit", 2, 1), Stage("fit", 5, 1)]
         trials = [Stage("trial", weight, 0.5) for weight in _WEAKER + _STRONGER]
-        rest = [Stage("fit", 1, 0.75), Stage("sharpen", 0.7, 1)]
+        rest = [Stage("fit", 1, 0.75), Stage("sharpen", 0.85, 0.75)]
         return (trials if self.options.smoothing == "auto" else [Stage("fit", 2, 0.5)]) + rest
 
     def _new_optimiser(self) -> torch.optim.LBFGS:
@@ -191,10 +191,10 @@ class Fit:
             where = tuple(voxels[first[along]].T)
             sums = np.zeros((2, *mask.shape), np.float32)
             sums[0][where], sums[1][where] = activity[along], 1
-            widths = [0] + [1.5 if other == axis else 2.5 for other in range(3)]
+            widths = [0] + [0.7 if other == axis else 2.2 for other in range(3)]
             total, count = ndimage.gaussian_filter(sums, widths)
             activity[along] = total[where] / count[where]
-        links = (activity + 0.15**2) ** -0.75
+        links = (activity + 0.1**2) ** -0.85
         return links / np.exp(np.log(links).mean())
 
     _COUNTERS = ("stage", "iteration", "weight", "best_trial", "history")
