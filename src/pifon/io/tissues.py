@@ -1,6 +1,7 @@
 """A CSV table of tissues, with the columns label, permittivity and conductivity (S/m)."""
 
 import csv
+import math
 import re
 from pathlib import Path
 
@@ -39,6 +40,8 @@ def _tissues(
             label, permittivity, conductivity = map(float, cells)
         except ValueError:
             raise InputError(f"{path}, line {line}: {cells} are not three numbers.") from None
+        if not math.isfinite(permittivity + conductivity):
+            raise InputError(f"{path}, line {line}: {cells} are not three finite numbers.")
         if any(row[len(names) :]):
             raise InputError(
                 f"{path}, line {line} has more cells than the header. Write 0.5, not 0,5."
@@ -46,4 +49,6 @@ def _tissues(
         if not label.is_integer() or label in tissues:
             raise InputError(f"{path}, line {line}: label {label:g} is repeated, or is not whole.")
         tissues[int(label)] = {"permittivity": permittivity, "conductivity": conductivity}
+    if not tissues:
+        raise InputError(f"{path} lists no tissue below its header.")
     return tissues
