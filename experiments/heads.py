@@ -137,7 +137,8 @@ def _misleading(fault: str) -> Row:
     maps = quietly(replace(case.measurement, labels=labels))
     inside = float(maps.conductivity[region].mean()) if region.any() else None
     white = float(np.median(maps.conductivity[(case.measurement.labels == Label.WHITE) & ~region]))
-    return {"fault": fault, "NRMSE": error(maps, case), "σ inside": inside, "σ white": white}
+    row = {"fault": fault, "NRMSE": error(maps, case), "σ inside": inside, "σ white": white}
+    return row | {"warned of a shift": any("misregistered" in text for text in maps.warnings)}
 
 
 def misleading() -> list[Row]:

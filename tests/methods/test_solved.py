@@ -148,6 +148,7 @@ def test_labels_give_tissue_values_and_invent_no_contrast(inclusion, tmp_path):
     assert (body["conductivity"], inner["conductivity"]) == pytest.approx((0.35, 1), rel=0.08)
     assert drawn["conductivity"] == pytest.approx(body["conductivity"], rel=0.1)
     assert body["conductivity_low"] < body["conductivity"] < body["conductivity_high"]
+    assert not any("misregistered" in warning for warning in maps.warnings)
     assert body["conductivity_std"] < inner["conductivity_std"]
     assert read_result(tmp_path).maps.tissues == maps.tissues
     with h5py.File(tmp_path / "result.h5") as file:
@@ -164,6 +165,12 @@ def test_guidance_that_leaves_an_inclusion_out_does_not_hide_it(inclusion, guide
     )
     assert maps.conductivity[core].mean() == pytest.approx(1, rel=0.25)
     assert np.median(maps.conductivity[scan.mask & ~core]) == pytest.approx(0.35, rel=0.1)
+
+
+def test_misregistered_labels_are_noticed(inclusion):
+    scan, core = inclusion
+    maps = pifon.reconstruct(replace(scan, labels=1 + np.roll(core, 1, axis=1)))
+    assert any("misregistered: moved toward −y" in warning for warning in maps.warnings)
 
 
 def test_a_single_label_is_guidance_too():

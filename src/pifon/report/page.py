@@ -53,9 +53,16 @@ def render_page(
     if maps.tissues:
         tables["Fitted tissue values"] = (UNCERTAINTY, [_fitted(row) for row in maps.tissues])
     if maps.labels is not None:
+        rows = tissue_rows(maps, maps.labels, truth.arrays() if truth else {})
+        fitted = {row["label"]: row for row in maps.tissues}
         tables["Tissues"] = (
-            "After erosion by a ball of 0, 2 and 4 voxels. Conductivity is in S/m.",
-            tissue_rows(maps, maps.labels, truth.arrays() if truth else {}),
+            "After erosion by a ball of 0, 2 and 4 voxels. Conductivity is in S/m."
+            + (" The fit favours flat tissues, so a spread is no uncertainty." if fitted else ""),
+            [
+                r
+                for r in rows
+                if fitted.get(r["label"], {}).get(f"{r['quantity']}_determined", True)
+            ],
         )
     template = files("pifon.report").joinpath("page.html").read_text(encoding="utf-8")
     return (

@@ -36,7 +36,7 @@ def plot_against(key: str, cells: list[Cell], titles: dict[str, str]) -> bytes:
                 capsize=3,
                 label=label[-60:],
             )
-        axes.set(xlabel=key, ylabel=title, ylim=(0, None))
+        axes.set(xlabel=key, ylabel=title, ylim=(0, 1.05 * axes.get_ylim()[1]))
         if not numbers:
             axes.set_xticks(
                 list(place.values()), [v[-24:] for v in values], rotation=30, ha="right"

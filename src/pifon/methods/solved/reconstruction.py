@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from pifon.data import Maps, scatter
 from pifon.methods import Task
+from pifon.methods.solved.alignment import better_direction
 from pifon.methods.solved.coarse import block_sides, central_slab, coarsened, refined
 from pifon.methods.solved.fit import Fit, Solved
 from pifon.methods.solved.uncertainty import tissue_values
@@ -101,5 +102,10 @@ def _doubts(fit: Fit, tissues: list[dict[str, Any]]) -> tuple[str, ...]:
         doubts.append(
             "The magnitude fits B1− and not B1+: the axes are mirrored, or B0 points along −z. "
             "This variant has allowed for it, but variant=generalized would not."
+        )
+    if fit.guidance.is_given and (direction := better_direction(fit)):
+        doubts.append(
+            f"The labels or the reference seem misregistered: moved toward {direction}, they fit "
+            "the field better. Being a voxel off can spoil the maps, so register them to the phase."
         )
     return tuple(doubts)
