@@ -30,14 +30,22 @@ def timed(arguments: Sequence[object]) -> dict[str, float]:
     return {"seconds": time.perf_counter() - started, "GB": usage.ru_maxrss * bytes_per_unit / 1e9}
 
 
+def _forget(folder: Path) -> None:
+    """A run that resumed would seem faster than it is."""
+    for checkpoint in folder.rglob("last.ckpt"):
+        checkpoint.unlink()
+
+
 def train(folder: Path, *overrides: str) -> dict[str, float]:
     """Time a fresh `python -m pifon.train`, and give its PNAE in percent."""
+    _forget(folder)
     cost = timed(["-m", "pifon.train", f"output_dir='{folder}'", "overwrite=true", *overrides])
     return pnae_of(folder) | cost
 
 
 def reconstruct(folder: Path, *arguments: object) -> dict[str, float]:
     """Time a fresh `pifon reconstruct`."""
+    _forget(folder)
     return timed(["-m", "pifon", "reconstruct", "--out", folder, "--overwrite", *arguments])
 
 
