@@ -5,6 +5,7 @@ import numpy as np
 from pifon.data import Maps, Measurement
 from pifon.errors import InputError
 from pifon.physics.medium import HIGH_FIELD
+from pifon.report.metrics import medians
 from pifon.survey import Survey
 
 _FEWEST_SLICES = 5
@@ -46,7 +47,8 @@ def before(measurement: Measurement) -> tuple[str, ...]:
 def after(measurement: Measurement, survey: Survey, maps: Maps) -> tuple[str, ...]:
     """Doubts about the maps."""
     doubts = []
-    conductivity = np.nanmedian(maps.conductivity)
+    median = medians(maps)
+    conductivity = median["conductivity"]
     if not _CONDUCTIVITY[0] < conductivity < _CONDUCTIVITY[1]:
         cause = (
             "the phase is in degrees or a scanner's unit, or the voxel size or frequency too small"
@@ -59,7 +61,7 @@ def after(measurement: Measurement, survey: Survey, maps: Maps) -> tuple[str, ..
             f"Unless the body is not tissue, it is likely that {cause}."
         )
     if maps.permittivity is not None:
-        permittivity = np.nanmedian(maps.permittivity)
+        permittivity = median["permittivity"]
         if not _PERMITTIVITY[0] < permittivity < _PERMITTIVITY[1]:
             doubts.append(
                 f"The median permittivity, {permittivity:.3g}, is far outside tissue's range. "

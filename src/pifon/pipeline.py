@@ -91,7 +91,7 @@ def run(config: Config, folder: Path, case: Case | None = None) -> Maps:
                     **(score(maps, case.truth) if case.truth else {}),
                 }
                 figures = _write(run_folder.work, job, maps, case.truth, metrics, config)
-            tell([*summary(maps, metrics), ("Report", str(folder / "report.html"))])
+            tell([*summary(metrics), ("Report", str(folder / "report.html"))])
             tracker.results(maps, metrics, figures)
     return maps
 

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
-from pifon.data import Maps, Measurement
+from pifon.data import Measurement
 from pifon.physics.medium import PROTON_HZ_PER_TESLA
 from pifon.survey import Survey
 
@@ -27,11 +25,12 @@ def describe(measurement: Measurement, survey: Survey, variant: str) -> list[tup
     ]
 
 
-def summary(maps: Maps, metrics: dict[str, Any]) -> list[tuple[str, str]]:
+def summary(metrics: dict[str, Any]) -> list[tuple[str, str]]:
     """Named facts about the outcome."""
-    medians = f"σ {np.nanmedian(maps.conductivity):.3g} S/m"
-    if maps.permittivity is not None:
-        medians += f", εr {np.nanmedian(maps.permittivity):.3g}"
+    median = metrics["median"]
+    medians = f"σ {median['conductivity']:.3g} S/m"
+    if "permittivity" in median:
+        medians += f", εr {median['permittivity']:.3g}"
     facts = [("Median", medians)]
     if "pnae" in metrics:
         names = {"permittivity": "εr", "conductivity": "σ", "b1plus": "|B1+|"}

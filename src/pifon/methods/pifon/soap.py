@@ -55,9 +55,7 @@ class Soap(torch.optim.Optimizer):
         count = state["count"] = state["count"] + 1
         rate = group["lr"] * (1 - beta2**count) ** 0.5 / (1 - beta1**count)
         arrays: list[Any] = [gradient, *(state[name] for name in _STATE)]
-        if (
-            gradient.is_cpu
-        ):  # NumPy does the same in the same memory, at half the cost for each call
+        if gradient.is_cpu:  # NumPy works in the same memory, and its calls cost less
             arrays = [array.numpy() for array in arrays]
         with np.errstate(all="ignore"):
             update = _advance(group, *arrays)

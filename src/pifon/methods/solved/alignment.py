@@ -8,7 +8,7 @@ from pifon.methods.solved.fit import Fit
 from pifon.physics.unwrap import nearest_index
 
 _NUDGE = 0.3  # voxels
-_SIGNIFICANT = 50.0  # fall of half a χ²: noise alone gives a few
+_SIGNIFICANT = 50.0  # fall of half a χ². Labels a voxel off give hundreds
 _REDUCTION = 3e-3
 
 

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pifon.data import Maps, scatter
+from pifon.data import Maps, Measurement, scatter
 from pifon.methods import Task
 from pifon.methods.solved.alignment import better_direction
 from pifon.methods.solved.coarse import block_sides, central_slab, coarsened, refined
 from pifon.methods.solved.fit import Fit, Solved
 from pifon.methods.solved.uncertainty import tissue_values
 from pifon.progress import progress_bar
-from pifon.survey import survey
+from pifon.survey import Survey, survey
 from pifon.validation import parse
 
 _TRIAL_VOXELS = 100_000  # a much larger body has its smoothing chosen on a slab of this size
@@ -30,22 +30,23 @@ def reconstruct(task: Task) -> Maps:
         found = survey(measurement)
     # B1+ and B1− each take a thread, which the libraries' own idle threads would crowd out.
     with threadpool_limits(1, "blas"):
-        state, seed = task.checkpoints.load() or {}, task.settings["seed"]
-        guided = measurement.labels is not None or measurement.reference is not None
-        if (
-            options.smoothing == "auto"
-            and not guided
-            and measurement.mask.sum() > 2 * _TRIAL_VOXELS
-        ):
-            if state and not state["on_slab"]:
-                weight = state["weight"]
-            else:
-                trial = Fit(central_slab(measurement, _TRIAL_VOXELS), found, options, seed)
-                weight, state = _run(trial, task, state, on_slab=True).weight, {}
-                del trial
-            options = options.model_copy(update={"smoothing": weight})
-        maps = _maps(_run(Fit(measurement, found, options, seed), task, state))
+        maps = _maps(_fitted(measurement, found, options, task))
     return refined(maps, task.measurement, sides) if merged else maps
+
+
+def _fitted(measurement: Measurement, found: Survey, options: Solved, task: Task) -> Fit:
+    """The finished fit. A large body first has its smoothing chosen on a slab."""
+    state, seed = task.checkpoints.load() or {}, task.settings["seed"]
+    guided = measurement.labels is not None or measurement.reference is not None
+    if options.smoothing == "auto" and not guided and measurement.mask.sum() > 2 * _TRIAL_VOXELS:
+        if state and not state["on_slab"]:
+            weight = state["weight"]
+        else:
+            slab = central_slab(measurement, _TRIAL_VOXELS)
+            weight = _run(Fit(slab, found, options, seed), task, state, on_slab=True).weight
+            state = {}
+        options = options.model_copy(update={"smoothing": weight})
+    return _run(Fit(measurement, found, options, seed), task, state)
 
 
 def _run(fit: Fit, task: Task, state: dict[str, Any], on_slab: bool = False) -> Fit:
