@@ -10,3 +10,5 @@ mem_gb: 8
 tasks_per_node: 1 # also with several devices: the task starts the other ranks itself
 signal_delay_s: 90 # before the time limit, to save a checkpoint and requeue
 max_num_timeout: 20 # requeues at the time limit; those after pre-emption are not counted
+setup: # shell lines before each job. Keep this one: not every cluster binds a job to its cores
+  - export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
