@@ -1,6 +1,7 @@
-"""Write format-1.zip. Run it with release c7335ae installed, in an empty folder.
+"""Write format-N.zip and format-N-keys.json: `make_fixtures.py N`, in an empty folder.
 
-The archive leaves out the reports and the plots, which nothing reads back.
+Run it with that format's release installed. The archive leaves out the reports and the plots, which
+nothing reads back.
 """
 
 import json
@@ -29,7 +30,14 @@ COMMANDS = {
     "stopped-solved": [*RECONSTRUCT, *SOLVED, "variant.iterations=100"],
     "sweep": [*TRAIN, "variant=helmholtz", "phantom.pixels=21", "noise.snr=200,50"],
 }
-HASTY = "import pifon.run.checkpoints as c, pifon.cli as m; c.SECONDS_BETWEEN = 0.05; m.main()"
+FORMAT = int(sys.argv[1])
+if FORMAT >= 2:
+    GUIDED = [*RECONSTRUCT, "--image", "image.nii", "--reference", "image.nii", "--register", "no"]
+    COMMANDS["guided"] = GUIDED
+    COMMANDS["resampled"] = [*COMMANDS["networks"], "variant.resamplings=2"]
+    COMMANDS["stopped-solved"] = [*RECONSTRUCT, *SOLVED, "variant.iterations=400"]
+HASTY = f"import pifon.{'run' if FORMAT == 1 else 'methods'}.checkpoints as c, pifon.cli as m; "
+HASTY += "c.SECONDS_BETWEEN = 0.05; m.main()"
 
 
 def save_scan():
@@ -44,6 +52,7 @@ def save_scan():
         "phase": 2 * np.angle(field),
         "mask": r < 0.056,
         "labels": 1 + (x > 0),
+        "image": (r < 0.056) * (100 + 20 * (x > 0) + 1000 * noise[0]),
     }
     for name, array in arrays.items():
         nibabel.Nifti1Image(array.astype("f4"), np.diag([10, 10, 10, 1])).to_filename(f"{name}.nii")
@@ -63,6 +72,24 @@ def run(name, module, *words):
     return [module, *words]
 
 
+def released_keys():
+    """What the release composes from each choice of each group."""
+    from pifon.run.config import CONF_DIR, compose
+
+    def flat(value, key):
+        if not isinstance(value, dict):
+            return {key: value}
+        return {k: v for name in value for k, v in flat(value[name], f"{key}.{name}").items()}
+
+    groups, keys = ["phantom", "variant", "network", "schedule", "noise", "logger"], {}
+    for group in groups:
+        for path in sorted((CONF_DIR / group).glob("*.yaml")):
+            choice = f"{group}={path.stem}"
+            keys[choice] = flat(getattr(compose([choice]), group), group)
+    rest = compose().model_dump(exclude={*groups, "output_dir"})
+    return keys | {"seed=0": {k: v for name in rest for k, v in flat(rest[name], name).items()}}
+
+
 if __name__ == "__main__":
     os.environ["OMP_NUM_THREADS"] = "1"
     save_scan()
@@ -70,6 +97,8 @@ if __name__ == "__main__":
     Path("commands.json").write_text(json.dumps(commands, indent=1))
     left_out = (".html", ".png", ".lock", "multirun.yaml")
     files = [p for p in sorted(Path().rglob("*")) if p.is_file() and not p.name.endswith(left_out)]
-    with zipfile.ZipFile("format-1.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(f"format-{FORMAT}.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for path in files:
             archive.write(path)
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in released_keys().items()]
+    Path(f"format-{FORMAT}-keys.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
