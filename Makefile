@@ -7,7 +7,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[dev,register]"
+	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[dev,register,brain]"
 	touch $@
 
 demo: install
@@ -29,7 +29,7 @@ test-can-fail: install
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
 	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
-	.venv-oldest/bin/python -m pip install --constraint .venv-oldest/constraints.txt --editable ".[dev,register]"
+	.venv-oldest/bin/python -m pip install --constraint .venv-oldest/constraints.txt --editable ".[dev,register,brain]"
 	OMP_NUM_THREADS=1 .venv-oldest/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 test-slurm: install

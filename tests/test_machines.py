@@ -18,8 +18,8 @@ from lightning.pytorch.accelerators import MPSAccelerator
 from scans import nifti_options
 
 import pifon
+from pifon.data.compiled import kernel
 from pifon.io.result import read_result
-from pifon.methods.compiled import kernel
 from pifon.run.folder import is_finished
 
 

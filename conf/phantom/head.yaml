@@ -26,3 +26,5 @@ acquisition: # by a scanner. With no contrast the scan is ideal, and the other k
   motion: 0.0 # mm, and as many degrees, by which the reference and the labels are off
   ramp: 0.0 # rad/mm of linear phase, as from an echo that is off centre
   pulsation: 0.0 # rad of phase error in the larger spaces of CSF
+  window: 0.0 # the share of k-space that a filter tapers; 1 is Hamming's window
+  zero_filling: 1.0 # the image has so many times the acquired voxels along x and y

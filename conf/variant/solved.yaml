@@ -1,6 +1,6 @@
 name: solved
-iterations: 40 # scales the fit, whose stages take about 2.5 times so many steps of L-BFGS in all
-smoothing: auto # the regulariser's weight; auto chooses it on held-out voxels
+iterations: 40 # scales the fit, whose rounds take about twice so many steps of L-BFGS in all
+smoothing: auto # divides the deviations' variances, which come from the data; auto is 1
 permittivity: auto # the typical εr, where no B1+ map measures it; auto is brain tissue's
 fit_ramp: true # fit a linear ramp of a transceive phase, as an echo that is off centre leaves
 discount_outliers: true # such as pulsing CSF

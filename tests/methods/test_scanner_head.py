@@ -9,8 +9,9 @@ from scipy import ndimage
 
 import pifon
 from pifon.methods.auto import choose_variant
+from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.estimates import estimate
-from pifon.preprocess.fractions import label_fractions
+from pifon.preprocess.fractions import label_guide
 from pifon.report.metrics import nrmse
 
 FAULTS = ["phantom.acquisition.ramp=0.02", "phantom.acquisition.pulsation=0.3"]
@@ -62,14 +63,14 @@ def test_a_moved_reference_takes_its_labels_back_and_a_coarse_map_gives_permitti
 
 
 @pytest.mark.parametrize("guide", ["reference", "labels"])
-def test_guidance_that_does_not_fit_is_dropped_and_the_run_says_so(simulate, guide):
+def test_guidance_that_does_not_fit_has_no_say_and_the_run_says_so(simulate, guide):
     scan, truth = simulate(*SMALL_HEAD, "phantom.acquisition.image=false")
     wrong = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=scan.mask.shape), 1)
     guides = {"reference": 5 + wrong, "labels": 1 + (wrong > 0)}
     maps = pifon.reconstruct(replace(scan, **{guide: guides[guide]}))
-    assert any(f"Guidance by the {guide} is dropped" in warning for warning in maps.warnings)
+    assert any(f"Guidance by the {guide} does not fit" in warning for warning in maps.warnings)
     alone = pifon.reconstruct(scan, "solved")
-    np.testing.assert_array_equal(maps.conductivity, alone.conductivity)
+    assert error(maps, truth) < error(alone, truth) + 0.02
     constant = replace(alone, conductivity=0 * truth.conductivity + np.nanmean(truth.conductivity))
     assert error(alone, truth) < 0.95 * error(constant, truth)
 
@@ -90,9 +91,10 @@ def test_the_uncertainty_covers_the_error_and_is_not_much_larger(simulate, label
         (maps.conductivity - truth.conductivity)[inner],
         maps.conductivity_sd[inner],
     )
-    fractions = label_fractions(simulate(*SMALL_HEAD, "phantom.labels=true")[0])
+    guide = label_guide(simulate(*SMALL_HEAD, "phantom.labels=true")[0])
+    fractions = guide.fractions(Voxels(scan.mask, scan.grid.affine))
     for label in (3, 4, 5):
-        tissue = (fractions.values[fractions.tissue_of[label]] > 0.8)[inner[scan.mask]]
+        tissue = (fractions[guide.tissue_of[label]] > 0.8)[inner[scan.mask]]
         assert np.mean(np.abs(errors[tissue]) < 2 * deviations[tissue]) > 0.85
     assert np.linalg.norm(deviations) < 2 * np.linalg.norm(errors)
     published = {3: 2.143, 4: 0.587, 5: 0.342} if labels else {}

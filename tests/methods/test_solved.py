@@ -70,11 +70,15 @@ def test_guidance_that_leaves_an_inclusion_out_does_not_hide_it(inclusion, guide
     assert np.median(maps.conductivity[scan.mask & ~core]) == pytest.approx(0.35, rel=0.1)
 
 
-def test_misregistered_labels_are_noticed(inclusion):
+@pytest.mark.accuracy
+def test_misregistered_labels_are_moved_back_and_told(inclusion):
     scan, core = inclusion
     maps = pifon.reconstruct(replace(scan, labels=1 + np.roll(core, 1, axis=1)))
     assert any("misregistered: moved toward −y" in warning for warning in maps.warnings)
-    assert dict(maps.findings)["Guided by"] == "nothing"
+    assert np.array(maps.registration)[:3] @ [0.09, 0.065, 0.06, 1] == pytest.approx(
+        [0.09, 0.06, 0.06], abs=0.001
+    )
+    assert np.abs(maps.conductivity - np.where(core, 1, 0.35))[scan.mask].mean() < 0.03
 
 
 @pytest.mark.accuracy
@@ -90,7 +94,7 @@ def test_a_permittivity_that_the_data_leave_open_is_flagged(tmp_path):
     labels[9:11, 8:10, 7:9] = 5
     maps = pifon.reconstruct(uniform_scan(snr=100, labels=labels), out=tmp_path)
     assert [row["permittivity_determined"] for row in maps.tissues] == [True, False]
-    assert "The data do not determine the permittivity of label 5." in maps.warnings
+    assert not any("label 5" in warning for warning in maps.warnings)  # it has only 8 voxels
     assert "not determined" in (tmp_path / "report.html").read_text()
 
 
@@ -159,8 +163,8 @@ def test_a_stopped_fit_resumes_to_the_same_maps(inclusion, tmp_path, monkeypatch
     monkeypatch.setattr(checkpoints.Checkpoints, "saved", stop_once)
     with pytest.raises(KeyboardInterrupt):
         pifon.reconstruct(scan, out=tmp_path)
-    stages = checkpoints.load_checkpoint(tmp_path / "checkpoints/last.ckpt")["stages"]
-    assert bool(stages) == (saves > 2)
+    rounds = checkpoints.load_checkpoint(tmp_path / "checkpoints/last.ckpt")["fit"]["history"]
+    assert bool(rounds) == (saves > 2)
     resumed = pifon.reconstruct(scan, out=tmp_path)
     np.testing.assert_array_equal(resumed.conductivity, whole.conductivity)
     assert resumed.history == whole.history

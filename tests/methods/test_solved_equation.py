@@ -10,18 +10,21 @@ from helpers import FREQUENCY, coordinates, measure, uniform_field, uniform_scan
 
 import pifon
 from pifon.data.image import Image
+from pifon.data.kspace import KSpace, Window
+from pifon.data.measurement import Slices
 from pifon.methods.solved.equation import Equation
+from pifon.methods.solved.errors import Errors
+from pifon.methods.solved.fit import Fit
 from pifon.methods.solved.forward import ForwardModel
+from pifon.methods.solved.guidance import Guidance
 from pifon.methods.solved.lattice import Lattice
 from pifon.methods.solved.lbfgs import Point, descend
-from pifon.methods.solved.medium import Medium
-from pifon.methods.solved.objective import Guess, Model, Objective
-from pifon.methods.solved.options import TUNING, SolvedOptions
-from pifon.methods.solved.regulariser import Regulariser
-from pifon.methods.solved.unknowns import Unknowns
+from pifon.methods.solved.objective import Model, Objective
+from pifon.methods.solved.options import Round, SolvedOptions
 from pifon.physics.medium import complex_permittivity, vacuum_wavenumber
+from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.companions import with_magnitude
-from pifon.preprocess.fractions import all_fractions
+from pifon.preprocess.fractions import guides_of, region_guide
 
 EPS_C = complex_permittivity(60, 0.7, FREQUENCY)
 
@@ -65,34 +68,37 @@ def test_the_multigrid_needs_few_iterations_on_a_fine_grid(spacing):
 def test_the_adjoint_gradient_of_each_unknown_matches_finite_differences(kind, shape):
     rng, labels = np.random.default_rng(0), 1 + (np.indices(shape)[0] > 4)
     more = {"labels": labels, "image": rng.uniform(1, 2, shape), "transceive": kind != "transmit"}
-    scan = uniform_scan(shape, (0.007, 0.008, 0.009), snr=100, **more)
+    scan = uniform_scan(
+        shape, (0.007, 0.008, 0.009), snr=100, regions=1 * (np.indices(shape)[1] > 7), **more
+    )
     scan.phase[3, 4, 0] = scan.phase[5, 5, shape[2] // 2] = np.nan
     if kind == "coarse map":
         b1_map = Image(scan.magnitude[::2, ::2], scan.grid.affine * [2, 2, 1, 1])
         scan = with_magnitude(scan, b1_map)
     scan = replace(scan, magnitude=None) if kind == "phase" else scan
 
-    model = Model(scan, SolvedOptions())
-    medium = Medium(
-        [find() for find in all_fractions(scan).values()],
-        model.lattice.size,
-        model.start.typical,
-        FREQUENCY,
-    )
-    regulariser = Regulariser(model.lattice, TUNING.alone, 2.0)
-    objective = Objective(model, medium, model.expected_weights, 0.012, regulariser)
-    unknowns = Unknowns(medium.blocks | model.observation.blocks)
-    torch.manual_seed(0)
-    x = 0.05 * torch.randn_like(unknowns.join({}))
-    guess = Guess.of([model.start.field] * len(model.forward.equations))
-    _, gradient, guess = objective.evaluate(unknowns, unknowns.split(x), guess, 1e-5)
+    if kind == "phase":
+        scan = replace(scan, kspace=KSpace((Window(taper=0.3),) * 3), slices=Slices((0, 1, 0), 0.1))
 
-    for name, section in unknowns.split(gradient).items():
-        direction = section.sign() * torch.rand(section.shape)
-        size = min(0.1 if "offsets" in name else 0.003, 30 / (section @ direction))
-        step = unknowns.join({name: size * direction})
+    model, voxels = Model(scan, SolvedOptions()), Voxels(scan.mask, scan.grid.affine)
+    guidance = Guidance(guides_of(scan), region_guide(scan), voxels, np.eye(4))
+    fit = Fit(model, guidance, SolvedOptions())
+    torch.manual_seed(0)
+    values = fit.state.values
+    values |= {n: 0.05 * torch.randn_like(each) for n, each in values.items() if n != "motion"}
+    medium = fit.medium(Round(1, ("placement", "deviations")))
+    values |= {name: 0.05 * torch.randn(bumps.size) for name, bumps in medium.layers.items()}
+    errors = [Errors(model.box, w, 1e-4 + model.box.k_squared / 1e9) for w in fit.state.weights]
+    objective = Objective(model, medium, [*errors, None][: 1 + (kind != "phase")])
+    free = [name for name, each in values.items() if len(each)]
+    _, gradients, guess = objective.misfit(values, free, model.first_guess, 1e-5)
+
+    assert {"tissues", "contrasts", "regions", "motion", "gain 0", "unlabelled 0"} < set(free)
+    for name, gradient in zip(free, gradients, strict=True):
+        direction = gradient.sign() * torch.rand(gradient.shape)
+        step = direction * min(0.003, 30 / float(gradient @ direction + 1e-9))
         up, down = (
-            objective.evaluate(unknowns, unknowns.split(x + sign * step), guess, 1e-5)[0]
+            objective.misfit(values | {name: values[name] + sign * step}, free, guess, 1e-5)[0]
             for sign in (1, -1)
         )
         assert (up - down) / 2 == pytest.approx(float(gradient @ step), rel=0.03, abs=0.02), name

@@ -10,9 +10,10 @@ from scipy.spatial.transform import Rotation
 import pifon
 from pifon.data.voxels import blocks_of
 from pifon.preprocess import companions
+from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.bias import bias_field
 from pifon.preprocess.classes import tissue_fractions
-from pifon.preprocess.fractions import label_fractions
+from pifon.preprocess.fractions import label_guide
 from pifon.simulate.acquisition import BRIGHTNESS
 from pifon.simulate.anatomy import Label, draw_head
 
@@ -42,8 +43,10 @@ def phase(tmp_path):
 
 
 def csf_error(scan):
-    labels = label_fractions(scan)
-    csf = labels.values[labels.tissue_of[scan.labels[mean(LABELS == Label.CSF) == 1][0]]]
+    labels = label_guide(scan)
+    csf = labels.fractions(Voxels(scan.mask, scan.grid.affine))[
+        labels.tissue_of[scan.labels[mean(LABELS == Label.CSF) == 1][0]]
+    ]
     return np.abs(csf - mean(LABELS == Label.CSF)[scan.mask]).mean()
 
 
@@ -78,7 +81,7 @@ def test_finer_segmentations_become_the_same_fractions(phase, tmp_path, form):
         nibabel.MGHImage(aseg, FINE_AFFINE).to_filename(given["labels"])
     scan = pifon.load(phase=phase, mask=tmp_path / "mask.nii", **given)
     assert csf_error(scan) < 1e-5
-    assert len(label_fractions(scan).values) <= 5
+    assert len(label_guide(scan).tissues) <= 5
 
 
 def test_labels_that_a_program_replaces_lose_their_finer_original(phase, tmp_path):
@@ -117,14 +120,18 @@ def test_a_shading_stronger_than_the_contrast_is_found():
     brain, x = LABELS >= Label.CSF, FINE / 70
     shading = np.exp(0.3 * x[..., 0] - 0.5 * (x**2).sum(-1))
     image = np.random.default_rng(0).normal(BRIGHTNESS["bssfp"][LABELS] * shading, 0.015)
-    found = bias_field(image, brain, np.full(3, 0.002))
+    found = bias_field(image, brain, np.full(3, 0.002))[brain]
     assert np.log(found / shading[brain]).std() < 0.1 * np.log(shading[brain]).std()
+
+
+def classed(intensities):
+    return np.transpose(list(tissue_fractions(intensities, np.ones(len(intensities), bool))))
 
 
 def test_intensities_between_two_tissues_are_partial_volumes():
     rng = np.random.default_rng(0)
     share = rng.uniform(-1, 2, 50_000).clip(0, 1)
-    fractions = tissue_fractions(rng.normal(1 + 2 * share, 0.04))
+    fractions = classed(rng.normal(1 + 2 * share, 0.04))
     assert np.abs(fractions @ np.linalg.lstsq(fractions, share)[0] - share).mean() < 0.015
 
 
@@ -132,4 +139,4 @@ def test_two_dark_tissues_are_told_apart():
     """As skull and CSF are, whose conductivities are far from each other's."""
     tissue = np.arange(40_000) % 4
     image = np.random.default_rng(0).normal(np.array([0.05, 0.15, 0.55, 0.8])[tissue], 0.02)
-    assert np.abs(tissue_fractions(image) - np.eye(4)[tissue]).mean() < 0.01
+    assert np.abs(classed(image) - np.eye(4)[tissue]).mean() < 0.01

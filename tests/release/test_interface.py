@@ -1,4 +1,4 @@
-"""A program that was written against release c7335ae, with each of its names, options and keys."""
+"""Programs that were written against each release, with its names, options and keys."""
 
 import json
 from dataclasses import replace
@@ -18,23 +18,27 @@ from pifon.methods.registry import build_method
 from pifon.run.config import compose
 from pifon.run.identity import as_begun
 
-# What that release composed from each choice of each group.
-KEYS = json.loads(Path(__file__).with_name("format-1-keys.json").read_text())
+# By format, what its release composed from each choice of each group.
+RELEASED = {
+    n: json.loads(Path(__file__).with_name(f"format-{n}-keys.json").read_text()) for n in (1, 2)
+}
+KEYS = RELEASED[1]
 MAGNITUDE, PHASE, MASK = scan()
-# Keys with a better default since. docs/architecture.md lists them.
+# Keys with a better default since format 1. docs/architecture.md lists them.
 IMPROVED = ["variant.most_voxels", "schedule.steps", "schedule.learning_rate"]
 IMPROVED += ["schedule.measured_batch", "schedule.collocation_batch"]
 
 
-@pytest.mark.parametrize("choice", KEYS)
-def test_each_key_has_its_default_and_can_be_set(choice):
+@pytest.mark.parametrize("version, choice", [(n, c) for n in RELEASED for c in RELEASED[n]])
+def test_each_key_has_its_default_and_can_be_set(version, choice):
     def as_override(key, value):
         return f"{key}={yaml.safe_dump([value], default_flow_style=True, width=999).strip()[1:-1]}"
 
-    overrides = [as_override(key, value) for key, value in KEYS[choice].items()]
-    for given, changed in (([], IMPROVED), (overrides, ())):
+    keys = RELEASED[version][choice]
+    overrides = [as_override(key, value) for key, value in keys.items()]
+    for given, changed in (([], IMPROVED if version == 1 else ()), (overrides, ())):
         config = compose([choice, *given]).model_dump()
-        for key, value in KEYS[choice].items():
+        for key, value in keys.items():
             assert reduce(dict.__getitem__, key.split("."), config) == value or key in changed
         assert build_method(config)[0].name == config["variant"]["name"]
 
@@ -111,6 +115,74 @@ def test_the_commands_options_work(tmp_path, monkeypatch):
     assert command("predict", "b", "--like", "mask.nii", "--out", "p", "--overwrite") == 0
     assert command("summarize", ".") == 0
     assert command("--version") == 0
+
+
+def test_the_options_and_names_of_format_2_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    field, half = MAGNITUDE * np.exp(1j * PHASE), MASK * (np.indices(MASK.shape)[0] > 8)
+    arrays = {"re": field.real, "im": field.imag, "image": MAGNITUDE, "mask": MASK, "half": half}
+    np.savez("s.npz", turns=PHASE / (2 * np.pi), rest=MASK & ~half, **arrays)
+    common = {
+        "mask": "s.npz:/mask",
+        "frequency": FREQUENCY,
+        "voxel_size": tuple(SIDES),
+        "axes": "xyz",
+    }
+    parts = pifon.load(real="s.npz:/re", imaginary="s.npz:/im", register="no", **common)
+    echoes = pifon.load(
+        phase=["s.npz:/turns"] * 2,
+        phase_turn=1,
+        echo_times=[2, 4],
+        image="s.npz:/image",
+        fractions=["s.npz:/half", "s.npz:/rest"],
+        **common,
+    )
+    assert np.nanstd(parts.phase - echoes.phase) < 1e-4
+    solved = [
+        "iterations=8",
+        "smoothing=2.0",
+        "permittivity=60",
+        "fit_ramp=false",
+        "estimate_bz=false",
+    ]
+    solved += [
+        "discount_outliers=false",
+        "uncertainty=true",
+        "solver_iterations=50",
+        "most_voxels=9999",
+    ]
+    maps = pifon.reconstruct(echoes, overrides=[f"variant.{each}" for each in solved])
+    assert maps.conductivity_sd.shape == maps.weight.shape == maps.phase.shape == MASK.shape
+    assert dict(maps.findings).keys() >= {"Guided by", "Outliers", "|B1+|"}
+    columns = {f"conductivity{end}" for end in ("", "_std", "_low", "_high", "_determined")}
+    assert maps.tissues[0].keys() == {"label", "voxels", *columns}
+
+    class Typical(pifon.Method):
+        name: str = "typical"
+
+        def reconstruct(self, task: pifon.Task):
+            task.log({"step": 0, "loss": task.estimates.noise * task.seed})
+            assert task.checkpoints.load() is None
+            own = task.measurement
+            return pifon.Maps(grid=own.grid, mask=own.mask, conductivity=0.5 * own.mask)
+
+    assert pifon.reconstruct(parts, Typical()).conductivity.max() == 0.5
+    module, data = pifon.prepare(parts, residual=pifon.residuals.simplified_phase, overrides=BRIEF)
+    assert isinstance(module, pifon.PifonModule) and isinstance(data, pifon.PifonData)
+    assert {"value", "gradient", "laplacian"} <= set(pifon.Jet._fields)
+    words = [
+        "--real",
+        "s.npz:/re",
+        "--imaginary",
+        "s.npz:/im",
+        "--image",
+        "none",
+        "--register",
+        "no",
+    ]
+    words += ["--fractions", "s.npz:/half", "--axes", "xyz", *GEOMETRY, "--variant", "helmholtz"]
+    assert command("reconstruct", *words, "--mask", "s.npz:/mask", "--out", "a") == 0
+    assert command("bids", "--help") == 0
 
 
 @pytest.mark.parametrize("variant", ["auto", "generalized"])

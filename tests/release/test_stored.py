@@ -1,4 +1,4 @@
-"""Folders that release c7335ae wrote (see make_fixtures.py) open whole."""
+"""Folders that each release wrote (see make_fixtures.py) open whole."""
 
 import json
 import subprocess
@@ -16,10 +16,15 @@ from pifon.io.result import read_result
 FINISHED = ["helmholtz", "convection_reaction", "networks", "solved"]
 
 
+@pytest.fixture(params=[1, 2], ids="format-{}".format)
+def version(request):
+    return request.param
+
+
 @pytest.fixture
-def commands(tmp_path, monkeypatch):
+def commands(version, tmp_path, monkeypatch):
     """Unpacks the folders, and gives the command that wrote each."""
-    with zipfile.ZipFile(Path(__file__).with_name("format-1.zip")) as archive:
+    with zipfile.ZipFile(Path(__file__).with_name(f"format-{version}.zip")) as archive:
         archive.extractall(tmp_path)
     monkeypatch.chdir(tmp_path)
     return json.loads(Path("commands.json").read_text())
@@ -31,10 +36,10 @@ def stored(folder, name="conductivity"):
 
 
 @pytest.mark.parametrize("run", FINISHED)
-def test_a_finished_run_is_read_evaluated_and_sampled(commands, run):
+def test_a_finished_run_is_read_evaluated_and_sampled(commands, version, run):
     maps = read_result(Path(run)).maps
     with h5py.File(f"{run}/result.h5") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == version
         assert set(file) - {"tissues"} == set(maps.arrays())
         assert len(maps.tissues) == (2 if run == "solved" else 0)
     for name, array in maps.arrays().items():
@@ -58,6 +63,18 @@ def test_a_finished_run_is_recognised_as_a_job_and_not_redone(commands, run):
     assert Path(run, "result.h5").read_bytes() == before
 
 
+@pytest.mark.parametrize("version", [2])
+@pytest.mark.parametrize("run", ["solved", "guided", "resampled"])
+def test_what_format_2_added_is_read(commands, run):
+    maps = read_result(Path(run)).maps
+    np.testing.assert_array_equal(maps.conductivity_sd, stored(run, "conductivity_sd"))
+    with h5py.File(f"{run}/result.h5") as file:
+        assert list(map(list, maps.findings)) == json.loads(file.attrs["findings"])
+    assert (maps.registration, maps.departure, maps.region_values) == (None, None, [])
+    assert pifon("evaluate", run) == 0
+    assert ",low,high" in Path(run, "evaluation.csv").read_text()
+
+
 def test_stopped_networks_resume(commands, capsys):
     assert pifon(*commands["stopped-networks"][1:]) == 0
     assert "resumes" in capsys.readouterr().out
@@ -66,11 +83,11 @@ def test_stopped_networks_resume(commands, capsys):
     assert np.nanmedian(maps.conductivity) == pytest.approx(0.6, rel=0.05)
 
 
-def test_a_stopped_fit_of_the_old_solver_is_kept_and_begun_again(commands, capsys):
+def test_a_stopped_fit_of_the_old_solver_is_kept_and_begun_again(commands, version, capsys):
     old = Path("stopped-solved/checkpoints/last.ckpt").read_bytes()
     assert pifon(*commands["stopped-solved"][1:]) == 0
     assert "so it starts again" in capsys.readouterr().out
-    assert Path("stopped-solved/checkpoints/format-1.ckpt").read_bytes() == old
+    assert Path(f"stopped-solved/checkpoints/format-{version}.ckpt").read_bytes() == old
     assert np.nanmedian(stored("stopped-solved")) == pytest.approx(0.6, rel=0.05)
 
 

@@ -85,10 +85,11 @@ def pictures(page):
 def test_the_values_under_the_pointer_are_those_of_the_result(visit, head):
     (folder, truth), page = head, visit(head[0])
     with h5py.File(folder / "result.h5") as file:
-        stored = {name: file[name][()] for name in file if name != "tissues"}
+        stored = {name: file[name][()] for name in file if isinstance(file[name], h5py.Dataset)}
     expected = {
         "σ": [stored["conductivity"], stored["conductivity_sd"]],
         "Uncertainty of σ": [stored["conductivity_sd"]],
+        "Departure from the guides": [stored["departure"]],
         "Weight": [stored["weight"]],
         "True σ": [truth.conductivity],
         "Error of σ": [stored["conductivity"] - truth.conductivity],

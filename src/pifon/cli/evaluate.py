@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,9 @@ from pifon.io.result import read_result
 from pifon.io.table import print_table, to_csv
 from pifon.io.tissues import read_tissue_table
 from pifon.io.volume import Volume, read_volume
-from pifon.report.tissues import global_rows, tissue_rows
+from pifon.report.tissues import global_rows, region_rows, tissue_rows
 
-FORMAT_VERSION = 2  # version 1 lacks `low` and `high`
+FORMAT_VERSION = 3  # version 2 lacks the rows with a `region`, and version 1 `low` and `high` too
 _PROPERTIES = ("conductivity", "permittivity")
 
 
@@ -31,12 +32,15 @@ def execute(arguments: Namespace) -> None:
     ):
         raise InputError(f"--out {out} must be a .csv file, and none of the inputs.")
 
-    def read(address: str, convert: Callable[[Volume], np.ndarray]) -> np.ndarray:
-        return _on_grid(read_volume(address), convert, maps, arguments.result)
+    def read(address: str, convert: Callable[[Volume], np.ndarray], moves: bool) -> np.ndarray:
+        placed = maps if moves else replace(maps, registration=None)
+        return _on_grid(read_volume(address), convert, placed, arguments.result)
 
     labels = maps.mask.astype(int) if maps.labels is None else maps.labels
     if arguments.labels:
-        labels = np.nan_to_num(read(arguments.labels, Volume.as_labels)).astype(int)
+        labels = np.nan_to_num(
+            read(arguments.labels, Volume.as_labels, not arguments.no_move)
+        ).astype(int)
     if not labels[maps.mask].any():
         raise InputError(f"{arguments.labels} has no label inside the result's mask.")
 
@@ -48,9 +52,10 @@ def execute(arguments: Namespace) -> None:
                 truth[name][labels == label] = tissue[name]
     for name in _PROPERTIES:
         if address := getattr(arguments, name):
-            truth[name] = read(address, Volume.as_real)
+            truth[name] = read(address, Volume.as_real, moves=False)
 
     rows = tissue_rows(maps, labels, truth) + global_rows(maps, labels, truth)
+    rows += region_rows(maps)
     print_table(rows)
     write_atomically(out, to_csv([row | {"format_version": FORMAT_VERSION} for row in rows]))
     say(f"Saved as {out}")
@@ -65,5 +70,7 @@ def _on_grid(
     )
     if mapping is None:
         return convert(volume).reshape(maps.grid.shape)
-    say(f"{volume.address} is resampled onto the result's grid.")
-    return resample(convert(volume), mapping, maps.grid.shape, order=0)
+    moved = maps.registered(mapping)
+    how = "resampled" if moved is mapping else "moved as the run's reference was, and resampled"
+    say(f"{volume.address} is {how} onto the result's grid.")
+    return resample(convert(volume), moved, maps.grid.shape, order=0)

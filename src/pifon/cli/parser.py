@@ -58,6 +58,7 @@ def _evaluate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("result", type=Path, help="a run's folder, or its result.h5")
     add("--labels", metavar="FILE", help="the tissues; default: the run's, or else its mask")
+    add("--no-move", action="store_true", help="do not move the labels as the run's reference was")
     add("--conductivity", metavar="FILE", help="the true conductivity in S/m")
     add("--permittivity", metavar="FILE", help="the true relative permittivity")
     add("--tissues", metavar="CSV", help="the truth as a table: label, permittivity, conductivity")
@@ -69,6 +70,8 @@ def _predict(parser: ArgumentParser) -> None:
     grid = parser.add_mutually_exclusive_group(required=True).add_argument
     grid("--voxel-size", type=float, nargs="+", metavar="MM", help="one side, or those along x y z")
     grid("--like", metavar="FILE", help="a NIfTI image whose grid to take")
+    unmoved = "do not take that image to have moved as the run's reference did"
+    parser.add_argument("--no-move", action="store_true", help=unmoved)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier prediction")
 

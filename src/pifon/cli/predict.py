@@ -31,11 +31,13 @@ def execute(arguments: Namespace) -> None:
     )
     frame = old.nifti and old.nifti._replace(affine=(old.nifti.affine @ mapping).tolist())
     grid = Grid(shape, old.affine @ mapping, frame)
+    if arguments.like and not arguments.no_move:
+        mapping = np.linalg.inv(result.maps.registered(np.linalg.inv(mapping)))
     mask = resample(result.maps.mask, mapping, shape, order=0) > 0
     if not mask.any():
         raise InputError("The new grid holds none of the body.")
     if result.config["variant"]["name"] in ("simplified", "generalized"):
-        maps, how = _from_networks(result, folder, grid, mask), "the trained networks"
+        maps, how = _from_networks(result, folder, grid, mask, mapping), "the trained networks"
     else:
         maps, how = _interpolated(result.maps, grid, mask, mapping), "linear interpolation"
 
@@ -69,11 +71,13 @@ def _like(grid: Grid, address: str) -> tuple[tuple[int, ...], np.ndarray]:
     return other.shape, np.linalg.solve(grid.nifti.in_metres(), other.affine)
 
 
-def _from_networks(result: Result, folder: Path, grid: Grid, mask: np.ndarray) -> Maps:
+def _from_networks(
+    result: Result, folder: Path, grid: Grid, mask: np.ndarray, mapping: np.ndarray
+) -> Maps:
     from pifon.methods.pinn.module import PifonModule
 
     trained = result.maps.grid.xyz
-    to_trained = np.linalg.solve(trained.affine, grid.affine)
+    to_trained = np.linalg.solve(trained.affine, result.maps.grid.affine @ mapping)
     indices = (
         np.argwhere(mask.reshape(grid.volume_shape)) @ to_trained[:3, :3].T + to_trained[:3, 3]
     )
@@ -87,4 +91,7 @@ def _interpolated(maps: Maps, grid: Grid, mask: np.ndarray, mapping: np.ndarray)
             return move(array.real) + 1j * move(array.imag)
         return resample(array, mapping, grid.shape, order=1)
 
-    return replace(replace(maps, labels=None, history=[]).moved(grid, move), mask=mask)
+    return replace(
+        replace(maps, labels=None, regions=None, registration=None, history=[]).moved(grid, move),
+        mask=mask,
+    )

@@ -68,7 +68,7 @@ class Grid:
         """The grid of whole blocks, of so many voxels along each of three axes."""
         to_centres = np.diag([*sides, 1.0])
         to_centres[:3, 3] = (sides - 1) / 2
-        return Grid(tuple((self.shape // sides).tolist()), self.affine @ to_centres)
+        return Grid(tuple((self.shape // sides).astype(int).tolist()), self.affine @ to_centres)
 
     @cached_property
     def _orientation(self) -> np.ndarray:

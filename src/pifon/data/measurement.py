@@ -9,8 +9,10 @@ import numpy as np
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid
 from pifon.data.image import Image
+from pifon.data.kspace import KSpace
 from pifon.data.voxels import along_channels
 
+Motion = tuple[tuple[float, ...], ...]
 _BY_CHANNEL = "phase", "magnitude", "b1plus"  # these may have one more axis, of transmit channels
 
 
@@ -19,6 +21,9 @@ class _OnGrid:
     grid: Grid
     mask: np.ndarray  # bool: the body
     labels: np.ndarray | None = None  # whole numbers, one for each tissue; 0 is unlabelled
+    regions: np.ndarray | None = None  # whole numbers, one for each outline; 0 is outside them all
+    # (4, 4) in m: takes the reference and the labels from where their files put them to the scan
+    registration: Motion | None = None
 
     def __post_init__(self) -> None:
         for name, array in self.arrays().items():
@@ -42,6 +47,10 @@ class _OnGrid:
     def in_xyz(self) -> Self:
         """The same with three axes, closest to x, y, z: the form that methods and figures take."""
         return self.moved(self.grid.xyz, self.grid.to_xyz)
+
+
+def as_motion(matrix: np.ndarray) -> Motion:
+    return tuple(map(tuple, matrix.tolist()))
 
 
 class Slices(NamedTuple):
@@ -76,6 +85,7 @@ class Measurement(_OnGrid):
         None  # its inverse variance, if not that of `image`; any scale
     )
     slices: Slices | None = None
+    kspace: KSpace | None = None  # along x, y, z, where the complex image showed it
     originals: Mapping[str, Original] = field(default_factory=dict)  # see `original`
     notes: tuple[str, ...] = ()  # how the files were read
     warnings: tuple[str, ...] = ()
@@ -112,7 +122,7 @@ class Measurement(_OnGrid):
         return replace(self, warnings=(*self.warnings, warning))
 
     def original(self, name: str) -> Image | None:
-        """`magnitude`, `labels` or `reference` on its own grid, if it came on another.
+        """`magnitude`, `labels`, `regions` or `reference` on its own grid, if it came on another.
 
         An array that was replaced or edited since has no original.
         """
@@ -162,11 +172,25 @@ class Maps(_OnGrid):
     b1plus: np.ndarray | None = None  # complex, in the measurement's scale and with its channels
     phase: np.ndarray | None = None  # rad: the fitted transmit phase, where there is no `b1plus`
     weight: np.ndarray | None = None  # how much each measured voxel counted, from 0 to 1
+    departure: np.ndarray | None = None  # σ less that of its guides, over `conductivity_sd`
     findings: tuple[tuple[str, str], ...] = ()  # named facts about the scan that the fit found
     history: list[dict[str, float]] = field(default_factory=list)  # "step" and the named losses
     tissues: list[dict[str, Any]] = field(default_factory=list)  # by label: values and intervals
+    region_values: list[dict[str, Any]] = field(default_factory=list)  # the same, by region
+    departures: list[dict[str, Any]] = field(default_factory=list)  # the clear ones
     fractions: Mapping[str, Image] = field(default_factory=dict)  # that guided it; not stored
     warnings: tuple[str, ...] = ()
+
+    def registered(self, mapping: np.ndarray) -> np.ndarray:
+        """The (4, 4) map from this grid's indices to a guide's, from that which its header gives.
+
+        A guide that lies on the scan's own voxels was drawn there, and is not moved.
+        """
+        is_on_scan = not np.any(mapping.round(4) % 1) and np.abs(mapping[:3, :3]).sum().round() == 3
+        if self.registration is None or is_on_scan:
+            return mapping
+        affine = self.grid.affine
+        return mapping @ np.linalg.solve(affine, np.linalg.solve(self.registration, affine))
 
 
 class Case(NamedTuple):

@@ -26,6 +26,7 @@ _DERIVED: dict[str, dict[str, list[str | None]]] = {
     "mask": {"suffix": ["mask"], "desc": [None, "brain"], "label": [None, "brain"]},
     "labels": {"suffix": ["dseg"]},
     "fractions": {"suffix": ["probseg"]},
+    "regions": {"suffix": ["dseg"], "desc": ["regions"]},
 }
 _ROLES = ("phase", "magnitude", "reference", *_DERIVED)
 _SEVERAL = {"phase": "echo", "real": "echo", "fractions": "label"}  # files of one image differ so
@@ -137,7 +138,9 @@ def _options(files: list[File], filters: Filters) -> dict[str, Any]:
     others = [file for file in raw if file not in chosen.get("image", [])]
     chosen["magnitude"] = choose("magnitude", _having(raw + derived, {"suffix": "TB1map"}))
     chosen["reference"] = choose("reference", others)
-    chosen |= {"mask": choose("mask", derived), "labels": choose("labels", derived)}
+    chosen |= {"mask": choose("mask", derived), "regions": choose("regions", derived)}
+    outlines = chosen["regions"] + _having(derived, _DERIVED["regions"])
+    chosen["labels"] = choose("labels", [file for file in derived if file not in outlines])
     if not chosen["labels"]:
         chosen["fractions"] = choose("fractions", derived)
     paths = {role: [str(file.path) for file in found] for role, found in chosen.items() if found}
@@ -207,9 +210,13 @@ def label_names(options: dict[str, Any]) -> dict[int, str]:
         paths = [fractions] if isinstance(fractions, str) else fractions
         names = [Path(path).name.partition("_label-")[2].partition("_")[0] for path in paths]
         return {number: name for number, name in enumerate(names, 1) if name}
-    if not options.get("labels"):
+    return segmentation_names(options.get("labels"))
+
+
+def segmentation_names(address: str | None) -> dict[int, str]:
+    if not address:
         return {}
-    labels = Path(options["labels"])
+    labels = Path(address)
     entities = set(labels.name.split("_")[:-1])
     for folder in labels.parents[:4]:
         for table in sorted(folder.glob("*dseg.tsv"), key=lambda path: -len(path.name)):

@@ -38,9 +38,12 @@ class ScanOptions(Options):
     real: Addresses | None = _option("with imaginary, a complex image in place of phase", "FILE")
     imaginary: Addresses | None = _option("that image's other part", "FILE")
     image: Addresses | None = _option("the phase's own image, or none; default: beside it", "FILE")
-    mask: Address | None = _option("the body; without it, wherever there is a signal", "FILE")
+    mask: Address | None = _option(
+        "the body; without it, a head's brain, or what has signal", "FILE"
+    )
     labels: Address | None = _option("a tissue segmentation", "FILE")
     fractions: Addresses | None = _option("tissue probability maps, in place of labels", "FILE")
+    regions: Address | None = _option("numbered outlines, each of which gets a value", "FILE")
     reference: Address | None = _option("an anatomical image", "FILE")
     registration: AutoOrNo = _option(
         "auto moves the reference onto the image", default="auto", alias="register"

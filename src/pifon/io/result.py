@@ -11,10 +11,10 @@ import numpy as np
 from pifon import __version__
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid, NiftiFrame
-from pifon.data.measurement import Maps
+from pifon.data.measurement import Maps, as_motion
 from pifon.io.atomic import write_atomically
 
-FORMAT_VERSION = 2  # version 1 lacks `conductivity_sd`, `weight` and `findings`
+FORMAT_VERSION = 3  # docs/architecture.md says what the earlier ones lack
 UNITS = {
     "conductivity": "S/m",
     "conductivity_sd": "S/m",
@@ -22,13 +22,16 @@ UNITS = {
     "b1plus": "as the input's magnitude",
     "phase": "rad",
     "weight": "from 0 to 1",
+    "departure": "standard deviations",
     "labels": "as given",
+    "regions": "as given",
     "mask": "true inside the body",
 }
 UNCERTAINTY = (
-    "Standard deviations and 95 % intervals cover noise, partial volumes and model error, as far "
-    "as simulated heads have them. They are not validated in vivo."
+    "Standard deviations and 95 % intervals cover noise, partial volumes and model error. They "
+    "are checked on simulated heads, and not validated in vivo."
 )
+_TABLES = "tissues", "region_values", "departures"
 
 
 class Result(NamedTuple):
@@ -48,7 +51,9 @@ def write_result(path: Path, result: Result) -> None:
             frequency=result.frequency,
             affine=maps.grid.affine,
             voxel_size=maps.grid.spacing,
-            units=json.dumps({"frequency": "Hz", "affine": "m", "voxel_size": "m"} | UNITS),
+            units=json.dumps(
+                {"frequency": "Hz", "affine": "m", "registration": "m", "voxel_size": "m"} | UNITS
+            ),
             configuration=json.dumps(result.config),
             warnings=json.dumps(maps.warnings),
             findings=json.dumps(maps.findings),
@@ -57,11 +62,13 @@ def write_result(path: Path, result: Result) -> None:
             file.attrs["nifti"] = json.dumps(maps.grid.nifti._asdict())
         for name, array in maps.arrays().items():
             file.create_dataset(name, data=array).attrs["units"] = UNITS[name]
-        if maps.tissues:
-            table = file.create_group("tissues")
-            table.attrs["uncertainty"] = UNCERTAINTY
-            table.attrs["columns"] = json.dumps(list(maps.tissues[0]))
-            table.update({key: [row[key] for row in maps.tissues] for key in maps.tissues[0]})
+        for name in _TABLES:
+            if rows := getattr(maps, name):
+                table = file.create_group(name)
+                table.attrs.update(uncertainty=UNCERTAINTY, columns=json.dumps(list(rows[0])))
+                table.update({key: [row[key] for row in rows] for key in rows[0]})
+        if maps.registration:
+            file.attrs["registration"] = maps.registration
         if maps.history:
             file.attrs["history"] = json.dumps(maps.history)
     write_atomically(path, buffer.getvalue())
@@ -77,12 +84,12 @@ def read_result(path: Path) -> Result:
             attrs = dict(file.attrs)
             check_version(attrs["format_version"], FORMAT_VERSION, path)
             arrays: dict[str, Any] = {k: np.asarray(file[k]) for k in UNITS if k in file}
-            tissues = _read_table(file["tissues"]) if "tissues" in file else []
+            arrays |= {name: _read_table(file[name]) for name in _TABLES if name in file}
         frame = NiftiFrame(**json.loads(attrs["nifti"])) if "nifti" in attrs else None
         maps = Maps(
             grid=Grid(arrays["mask"].shape, attrs["affine"], frame),
             history=json.loads(attrs.get("history", "[]")),
-            tissues=tissues,
+            registration=as_motion(attrs["registration"]) if "registration" in attrs else None,
             findings=tuple(map(tuple, json.loads(attrs.get("findings", "[]")))),
             warnings=tuple(json.loads(attrs["warnings"])),
             **arrays,

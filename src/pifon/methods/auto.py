@@ -40,6 +40,8 @@ def choose_variant(measurement: Measurement, estimates: Estimates) -> tuple[str,
         return "generalized", "only the networks take several transmit channels"
     if measurement.labels is not None or measurement.reference is not None:
         return "solved", "it can use the labels or the reference image"
+    if measurement.regions is not None:
+        return "solved", "it can fit the regions"
     if measurement.image is not None:
         return "solved", "it can use the scan's image"
     if measurement.slices is not None:

@@ -34,10 +34,10 @@ class Checkpoints:
         """The state to resume from, if there is one."""
         return load_checkpoint(self.path) if self.path and self.path.exists() else None
 
-    def set_aside(self) -> Path:
-        """Keep a state that cannot be continued, under another name."""
+    def set_aside(self, version: int) -> Path:
+        """Keep a state of that format, which cannot be continued, under another name."""
         assert self.path is not None
-        return self.path.replace(self.path.with_name("format-1.ckpt"))
+        return self.path.replace(self.path.with_name(f"format-{version}.ckpt"))
 
     @property
     def due(self) -> bool:

@@ -17,16 +17,17 @@ _DARKEST = 0.3  # of the median: darker voxels are mostly noise
 
 
 def bias_field(image: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The factor on each voxel of `mask` that makes the most pairs of voxels equally bright.
+    """The factor that makes the most pairs of voxels in `mask` equally bright.
 
     It needs no model of the tissues, and so suits any contrast.
     """
-    if mask.sum() <= _MOST_VOXELS:
-        return _fitted(image, mask, spacing)
-    halved = (slice(None, None, 2),) * 3
-    coarse = scatter(bias_field(image[halved], mask[halved], 2 * spacing), mask[halved])
-    filled = coarse[nearest_index(mask[halved])]
-    return ndimage.map_coordinates(filled, np.argwhere(mask).T / 2, order=1, mode="nearest")
+    step = int(np.ceil((mask.sum() / _MOST_VOXELS) ** (1 / 3)))
+    some = (slice(None, None, step),) * 3
+    fitted = scatter(_fitted(image[some], mask[some], step * spacing), mask[some])
+    field = fitted[nearest_index(mask[some])].astype(np.float32)
+    for axis, size in enumerate(mask.shape):
+        field = field.take(np.arange(size) // step, axis)
+    return ndimage.uniform_filter(field, 2 * step - 1) if step > 1 else field
 
 
 def _fitted(image: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:

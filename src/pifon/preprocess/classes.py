@@ -1,11 +1,15 @@
-"""An image's intensities as pure tissues, and partial volumes between each two in order."""
+"""An image's intensities as pure tissues, and partial volumes between each two in order.
 
+The mixture is that of Santago and Gage (1993), for any number of tissues.
+"""
+
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-_BINS = 200
+_BINS, _FINE_BINS = 200, 2000  # of the histogram, and of the table of fractions
 _STEPS = 8  # from one tissue to the next
 _MOST_TISSUES = 6
 _WORTHWHILE = 0.01  # gain of log-likelihood for each voxel, which one more tissue must bring
@@ -27,15 +31,15 @@ class Mixture(NamedTuple):
         return np.log(self.weights / self.deviation) - distances**2 / 2
 
 
-def tissue_fractions(intensities: np.ndarray) -> np.ndarray:
-    """(voxels, tissues): the expected fractions, with the darkest tissue first.
+def tissue_fractions(intensities: np.ndarray, inside: np.ndarray) -> Iterator[np.ndarray]:
+    """The expected fraction of each tissue that is found `inside`, with the darkest first.
 
     Where the image has partial volumes these run linearly between the tissues' intensities. Where
     it has none they step, and so leave the noise out.
     """
-    low, high = np.percentile(intensities, [0.1, 99.9])
-    scaled = ((intensities - low) / ((high - low) or 1)).clip(0, 1)
-    counts, edges = np.histogram(scaled, _BINS, (0, 1))
+    low, high = np.percentile(intensities[inside], [0.1, 99.9])
+    scaled = ((intensities - np.float32(low)) / np.float32((high - low) or 1)).clip(0, 1)
+    counts, edges = np.histogram(scaled[inside], _BINS, (0, 1))
     levels, shares = (edges[1:] + edges[:-1]) / 2, counts / counts.sum()
 
     best = _fitted(np.array([0.1, 0.9]), levels, shares)
@@ -47,7 +51,9 @@ def tissue_fractions(intensities: np.ndarray) -> np.ndarray:
             break
         best = richer
     table = softmax(best.log_densities(levels), 1) @ _compositions(len(best.means))
-    return np.stack([np.interp(scaled, levels, t).astype(np.float32) for t in table.T], 1)
+    steps = (scaled * (_FINE_BINS - 1)).round().astype(np.uint16)
+    for shares in table.T:
+        yield np.interp(np.linspace(0, 1, _FINE_BINS), levels, shares).astype(np.float32)[steps]
 
 
 def _compositions(tissues: int) -> np.ndarray:

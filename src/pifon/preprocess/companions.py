@@ -1,4 +1,4 @@
-"""Bringing a B1+ map, a reference image and labels to the phase. Each keeps its own grid too."""
+"""Bringing a B1+ map, a reference, labels and regions to the phase. Each keeps its grid too."""
 
 from dataclasses import replace
 from importlib.util import find_spec
@@ -8,7 +8,7 @@ import numpy as np
 
 from pifon.data.grid import Grid
 from pifon.data.image import Image
-from pifon.data.measurement import Measurement
+from pifon.data.measurement import Measurement, as_motion
 from pifon.io.geometry import is_reordering, mapping_onto, resample
 from pifon.preprocess.registration import register
 
@@ -41,10 +41,10 @@ def with_reference(scan: Measurement, reference: Image) -> Measurement:
     return _with(scan, "reference", single, on_grid(reference, scan.grid, 1))
 
 
-def with_labels(scan: Measurement, labels: Image) -> Measurement:
+def with_labels(scan: Measurement, labels: Image, name: str = "labels") -> Measurement:
     """`labels` holds whole numbers, or along a fourth axis the fractions of labels 1, 2, ..."""
     nearest = np.nan_to_num(on_grid(_likeliest(labels), scan.grid, 0))
-    return _with(scan, "labels", labels, nearest.astype(np.int64))
+    return _with(scan, name, labels, nearest.astype(np.int64))
 
 
 def _likeliest(labels: Image) -> Image:
@@ -55,17 +55,22 @@ def _likeliest(labels: Image) -> Image:
 
 
 def with_anatomy(
-    scan: Measurement, reference: Image | None, labels: Image | None, registers: bool
+    scan: Measurement,
+    reference: Image | None,
+    labels: Image | None,
+    registers: bool,
+    regions: Image | None = None,
 ) -> tuple[Measurement, np.ndarray]:
-    """The scan with both, and the (4, 4) motion that took the reference to the scan's image."""
+    """The scan with these, and the (4, 4) motion that took the reference to the scan's image."""
     motion = np.eye(4)
     if reference is not None:
         if registers:
             scan, motion = _find_motion(scan, reference)
-        if labels is not None and not np.array_equal(motion, np.eye(4)):
-            labels = _carried(labels, reference, motion, scan)
+        labels, regions = (e and _carried(e, reference, motion, scan) for e in (labels, regions))
         scan = with_reference(scan, reference._replace(affine=motion @ reference.affine))
-    return (scan if labels is None else with_labels(scan, labels)), motion
+    for name, numbers in (("labels", labels), ("regions", regions)):
+        scan = scan if numbers is None else with_labels(scan, numbers, name)
+    return scan, motion
 
 
 def _find_motion(scan: Measurement, reference: Image) -> tuple[Measurement, np.ndarray]:
@@ -86,28 +91,14 @@ def _find_motion(scan: Measurement, reference: Image) -> tuple[Measurement, np.n
         )
         return scan.warning(warning), np.eye(4)
     if found.distance < _NOTICEABLE * scan.grid.spacing.min():
-        return scan.noting("the reference already lies on the image, and is not moved"), np.eye(4)
-    note = f"the reference is moved by {1e3 * found.distance:.1f} mm and {found.degrees:.1f}°"
-    return scan.noting(note), found.motion
+        motion, note = np.eye(4), "the reference already lies on the image, and is not moved"
+    else:
+        motion = found.motion
+        note = f"the reference is moved by {1e3 * found.distance:.1f} mm and {found.degrees:.1f}°"
+    return replace(scan, registration=as_motion(motion)).noting(note), motion
 
 
 def _carried(labels: Image, reference: Image, motion: np.ndarray, scan: Measurement) -> Image:
-    """Moved with the reference, unless they were drawn on the phase's grid and it was not.
-
-    Their own edges then place them more exactly, for which each label gets the image's brightness.
-    """
+    """Moved with the reference, unless they were drawn on the phase's grid and it was not."""
     on_phase = [is_reordering(mapping_onto(each, scan.grid)) for each in (labels, reference)]
-    if on_phase == [True, False]:
-        return labels
-    assert scan.image is not None
-    labels = labels._replace(affine=motion @ labels.affine)
-    names, members = np.unique(_likeliest(labels).values, return_inverse=True)
-    nearest = on_grid(Image(members, labels.affine), scan.grid, 0)
-    known = np.isfinite(nearest + scan.image)
-    sums, counts = (
-        np.bincount(nearest[known].astype(int), weights, len(names))
-        for weights in (scan.image[known], None)
-    )
-    painted = Image((sums / counts.clip(1))[members], labels.affine)
-    found = register(painted, Image(scan.image, scan.grid.affine), scan.mask)
-    return labels._replace(affine=found.motion @ labels.affine) if found.succeeded else labels
+    return labels if on_phase == [True, False] else labels._replace(affine=motion @ labels.affine)

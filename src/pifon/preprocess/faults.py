@@ -13,6 +13,11 @@ _SIGNIFICANT = 3.0  # standard errors
 _ANATOMY = 0.003  # rad: what anatomy leaves in a slice's median third difference
 _LONGEST_SEAM = 25  # voxels in one piece: a dark spot leaves fewer
 _NOISY = 0.05  # of the voxels
+_JUMP, _ABRUPT = 2.0, 0.4  # rad between neighbours; and so many of those for each voxel of a seam
+BANDS = (
+    "The phase jumps by half a turn in much of the body, as it does at the bands of balanced SSFP. "
+    "The maps are not to be trusted around them. A better shim or a shorter TR has fewer."
+)
 
 
 class SliceOffsets(NamedTuple):
@@ -78,13 +83,17 @@ def remaining_faults(phase: np.ndarray) -> list[str]:
             f"The phase is only noise in {share:.0%} of the body, which spoils the maps. Give a "
             "--mask that leaves the air out, or the scan's --image."
         ]
-    seams = np.zeros(phase.shape, bool)
+    seams, jumps = np.zeros((2, *phase.shape), bool)
     for axis in range(3):
         steps = np.diff(phase, axis=axis, append=np.nan)
         seams |= np.abs(steps - wrapped(steps)) > np.pi
+        jumps |= np.abs(wrapped(steps)) > _JUMP
     pieces, count = ndimage.label(seams, np.ones((3, 3, 3)))
     if count == 0 or (sizes := np.bincount(pieces[seams])).max() < _longest_seam(phase):
         return []
+    # A fringe line is abrupt only along its end, and a band throughout.
+    if (jumps & ndimage.binary_dilation(seams)).sum() > _ABRUPT * seams.sum():
+        return [BANDS] if jumps.sum() > _NOISY * np.isfinite(phase).sum() else []
     voxels = np.argwhere(pieces == sizes.argmax())
     box = ", ".join(f"{low}–{high}" for low, high in zip(voxels.min(0), voxels.max(0), strict=True))
     return [

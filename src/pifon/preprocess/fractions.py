@@ -1,120 +1,162 @@
-"""Labels, probability maps and images, each as the tissue fractions of the body's voxels."""
+"""Labels, probability maps and images, each as tissue fractions on its own grid."""
 
-from collections.abc import Callable
-from functools import cache, partial
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from nibabel.affines import from_matvec
+from scipy import ndimage
 
 from pifon.data.errors import InputError
-from pifon.data.image import Image, overlaps
+from pifon.data.image import Image
 from pifon.data.measurement import Measurement
 from pifon.data.voxels import nearest_index
+from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.bias import bias_field
 from pifon.preprocess.classes import tissue_fractions
 from pifon.preprocess.freesurfer import tissue_of
 
+Source = Literal["labels", "reference", "image", "regions"]
 MOST_TISSUES = 256
-# Along each axis: turns samples of an image that was cut from k-space into the voxels' means.
+_MARGIN = 0.006  # m around the body, into which a guide may yet be moved
 _UNRINGING = 0.1, 0.8, 0.1
 _DIFFUSIONS = 4
 _EDGE = np.float32(3)  # times the lower quartile of the steps between neighbours
 
 
-class Fractions(NamedTuple):
-    """What one source of guidance says of the anatomy."""
+class Part(NamedTuple):
+    """One tissue's fraction in 255ths, within the box that holds it."""
 
-    source: str  # "labels", "reference" or "image"
-    values: np.ndarray  # (tissues, voxels of the mask), summing to 1 over the tissues
-    tissue_of: dict[int, int] | None = None  # by label
+    box: tuple[slice, ...]
+    shares: np.ndarray
 
-
-Guides = dict[str, Callable[[], Fractions]]  # by source. Each is worked out when first needed
-
-
-def all_fractions(measurement: Measurement) -> Guides:
-    """Of each source that the measurement has, the likeliest to be right first."""
-    sources = {"labels": label_fractions, "image": _of_image, "reference": _of_reference}
-    return {
-        source: cache(partial(find, measurement))
-        for source, find in sources.items()
-        if getattr(measurement, source) is not None
-    }
+    @classmethod
+    def of(cls, fraction: np.ndarray) -> "Part":
+        box = _box(fraction > 0, np.zeros(3, int))
+        return cls(box, np.round(np.float32(255) * fraction[box]).astype(np.uint8))
 
 
-def _of_image(measurement: Measurement) -> Fractions:
-    assert measurement.image is not None
-    image = np.nan_to_num(measurement.image).astype(np.float32)
-    for axis in measurement.grid.active:
+class Guide(NamedTuple):
+    """What one source says of the anatomy, on a grid of its own."""
+
+    source: Source
+    affine: np.ndarray
+    tissues: list[Part]
+    tissue_of: dict[int, int]  # by label, if it has labels
+
+    def shares(self, voxels: Voxels) -> Iterator[np.ndarray]:
+        """Of each voxel, for one tissue after another."""
+        means = voxels.averager(self.affine)
+        return (means(shares, [side.start for side in box]) / 255 for box, shares in self.tissues)
+
+    def fractions(self, voxels: Voxels) -> np.ndarray:
+        """(tissues, voxels). Where a guide ends within a voxel, its part stands for the whole."""
+        shares = np.array(list(self.shares(voxels)))
+        return shares / shares.sum(0).clip(0.1)
+
+    def painted(self, values: np.ndarray) -> np.ndarray:
+        """Its own grid, with these values of the tissues."""
+        shape = np.max([[side.stop for side in box] for box, _ in self.tissues], 0)
+        image = np.zeros(shape, np.float32)
+        for value, (box, shares) in zip(values, self.tissues, strict=True):
+            image[box] += np.float32(value / 255) * shares
+        return image
+
+    def moved(self, motion: np.ndarray) -> "Guide":
+        """By this (4, 4) motion, unless it is the scan's own image."""
+        return self if self.source == "image" else self._replace(affine=motion @ self.affine)
+
+
+def guides_of(measurement: Measurement) -> list[Guide]:
+    """Of each source that the measurement has, the most explicit first."""
+    guides = [label_guide(measurement)] if measurement.labels is not None else []
+    if measurement.reference is not None:
+        guides.append(_classed("reference", *_around_body(measurement, "reference")))
+    if measurement.image is not None:
+        image = Image(_unrung(measurement.image), measurement.grid.affine)
+        guides.append(_classed("image", image, measurement.mask))
+    return guides
+
+
+def label_guide(measurement: Measurement) -> Guide:
+    """What is left unlabelled in the body is one more tissue, as label 0."""
+    labels, inside = _around_body(measurement, "labels")
+    if labels.values.ndim == 4:
+        maps = np.insert(labels.values, 0, (1 - labels.values.sum(-1)).clip(0), -1)
+        present = [n for n in range(maps.shape[-1]) if maps[inside, n].any()]
+        parts = [Part.of(maps[..., n]) for n in present]
+        return Guide("labels", labels.affine, parts, {label: n for n, label in enumerate(present)})
+    names = np.unique(labels.values[inside])
+    tissues = np.unique(tissue_of(names), return_inverse=True)[1]
+    if tissues.max() >= MOST_TISSUES:
+        raise InputError(
+            f"There are {len(names)} labels, and at most {MOST_TISSUES} can be fitted. Merge "
+            "them into tissue classes, or give the image as --reference."
+        )
+    return _of_numbers("labels", labels, dict(zip(map(int, names), tissues.tolist(), strict=True)))
+
+
+def region_guide(measurement: Measurement) -> Guide | None:
+    """The outlines that reach into the body."""
+    if measurement.regions is None:
+        return None
+    regions, inside = _around_body(measurement, "regions")
+    names = np.setdiff1d(regions.values[inside], [0])
+    return _of_numbers("regions", regions, {int(name): n for n, name in enumerate(names)})
+
+
+def _of_numbers(source: Source, numbers: Image, tissue_of: dict[int, int]) -> Guide:
+    names = np.array(sorted(tissue_of))
+    nearest = np.searchsorted(names, numbers.values).clip(max=len(names) - 1)
+    members = np.int16([1 + tissue_of[name] for name in names.tolist()])[nearest]
+    members *= names[nearest] == numbers.values
+    boxes = enumerate(ndimage.find_objects(members), 1)
+    parts = [Part(box, np.uint8(255) * (members[box] == n)) for n, box in boxes]
+    return Guide(source, numbers.affine, parts, tissue_of)
+
+
+def _around_body(measurement: Measurement, name: str) -> tuple[Image, np.ndarray]:
+    """That guide on its own grid, cropped to the body's surroundings; and the body on that grid."""
+    image = measurement.original(name) or Image(getattr(measurement, name), measurement.grid.affine)
+    mapping = np.linalg.solve(measurement.grid.affine, image.affine)
+    inside = ndimage.affine_transform(
+        measurement.mask,
+        mapping,
+        output_shape=image.values.shape[:3],
+        order=0,
+        mode="grid-constant",
+    )
+    box = _box(inside, np.ceil(_MARGIN / image.spacing).astype(int))
+    corner = from_matvec(np.eye(3), [side.start for side in box])
+    return Image(image.values[box], image.affine @ corner), inside[box]
+
+
+def _box(where: np.ndarray, margins: np.ndarray) -> tuple[slice, ...]:
+    (box,) = ndimage.find_objects(where.astype(np.uint8))
+    return tuple(slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box, margins, strict=True))
+
+
+def _unrung(image: np.ndarray) -> np.ndarray:
+    """Samples of an image that was cut from k-space, as the voxels' means."""
+    image = np.nan_to_num(image).astype(np.float32)
+    for axis in range(3):
         image = ndimage.correlate1d(image, _UNRINGING, axis)
-    classes = _classed(Image(image, measurement.grid.affine), measurement.mask)
-    return Fractions("image", classes.T.copy())
+    return image
 
 
-def label_fractions(measurement: Measurement) -> Fractions:
-    assert measurement.labels is not None
-    labels, original = measurement.labels[measurement.mask], measurement.original("labels")
-    shares = sparse.eye_array(len(labels), dtype=np.float32, format="csr")
-    if original is not None:
-        shares, covered = _overlaps(measurement, original)
-        labels = original.values[covered]
-    if labels.ndim == 2:
-        names = np.arange(labels.shape[1] + 1)
-        tissues, values = names, shares @ np.insert(labels, 0, 1 - labels.sum(1), 1).clip(0)
-    else:
-        # Label 0 also takes what the segmentation does not reach.
-        names, members = np.unique(np.append(labels, 0), return_inverse=True)
-        tissues = np.unique(tissue_of(names), return_inverse=True)[1]
-        if tissues.max() >= MOST_TISSUES:
-            raise InputError(
-                f"There are {len(names)} labels, and at most {MOST_TISSUES} can be fitted. Merge "
-                "them into tissue classes, or give the image as --reference."
-            )
-        one_hot = sparse.eye_array(tissues.max() + 1, dtype=np.float32, format="csr")
-        values = (shares @ one_hot[tissues[members[:-1]]]).toarray()
-    values[:, tissues[names == 0][0]] += (1 - values.sum(1)).round(4)
-    present = values.sum(0) > 0.01
-    numbers = np.cumsum(present) - 1
-    by_label = {int(n): int(numbers[t]) for n, t in zip(names, tissues, strict=True) if present[t]}
-    return Fractions("labels", np.ascontiguousarray(values.T[present], np.float32), by_label)
-
-
-def _of_reference(measurement: Measurement) -> Fractions:
-    """A finer image is classed first and averaged then, since the classes are not linear in it."""
-    assert measurement.reference is not None
-    original = measurement.original("reference")
-    if original is None:
-        image = Image(measurement.reference, measurement.grid.affine)
-        return Fractions("reference", _classed(image, measurement.mask).T.copy())
-    shares, covered = _overlaps(measurement, original)
-    classes = _classed(original, covered)
-    beyond = (1 - shares.sum(1))[:, None] * classes.mean(0)
-    return Fractions("reference", np.ascontiguousarray((shares @ classes + beyond).T, np.float32))
-
-
-def _overlaps(measurement: Measurement, source: Image) -> tuple[sparse.csr_array, np.ndarray]:
-    """`overlaps` with only those voxels of `source` that meet the body, and their mask."""
-    shares = overlaps(measurement.mask, measurement.grid.affine, source)
-    shares.eliminate_zeros()
-    covered = np.zeros(shares.shape[1], bool)
-    covered[shares.indices] = True
-    return shares[:, covered], covered.reshape(source.values.shape[:3])
-
-
-def _classed(image: Image, mask: np.ndarray) -> np.ndarray:
-    box = ndimage.find_objects(mask.astype(np.uint8))[0]
-    values, mask = image.values[box].astype(np.float32), mask[box]
-    if not np.isfinite(values[mask]).any():
-        return np.ones((mask.sum(), 1), np.float32)
+def _classed(source: Source, image: Image, inside: np.ndarray) -> Guide:
+    """An image is classed first and averaged then, since the classes are not linear in it."""
+    values = image.values.astype(np.float32)
     if not np.isfinite(values).all():
         values = values[nearest_index(np.isfinite(values))]
-    values = _denoised(values, mask)
-    return tissue_fractions(values[mask] / bias_field(values, mask, image.spacing))
+    values = _denoised(values, inside)
+    values /= bias_field(values, inside, image.spacing)
+    classes = tissue_fractions(values, inside)
+    return Guide(source, image.affine, [Part.of(each) for each in classes if each.any()], {})
 
 
 def _denoised(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Diffusion that stops at edges. Most steps between neighbours are noise, and set its scale."""
+    """Diffusion that stops at edges (Perona and Malik 1990). Noise sets its scale."""
     pairs = [(np.moveaxis(values, axis, 0), np.moveaxis(mask, axis, 0)) for axis in range(3)]
     steps = np.concatenate([np.diff(v, axis=0)[inside[1:]] for v, inside in pairs])
     edge = _EDGE * np.percentile(np.abs(steps), 25)

@@ -1,8 +1,15 @@
-"""A mask from the scan's own image."""
+"""A mask from the scan's own image, or from the reference."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
+
+from pifon.data.image import Image
+from pifon.data.measurement import Measurement
+from pifon.preprocess import brain
+from pifon.preprocess.companions import on_grid
 
 _BRIDGE = 0.006  # m: links up to twice as wide are cut, such as those from the brain to the scalp
 _SHADING = 0.012  # m: the deviation of the Gaussian over which the local brightness is taken
@@ -45,3 +52,27 @@ def body_mask(image: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     steps = int(np.ceil(2.5 * _BRIDGE / spacing.min()))
     body = ndimage.binary_dilation(cores, iterations=steps, mask=tissue)
     return ndimage.binary_fill_holes(body.squeeze()).reshape(body.shape)
+
+
+def with_brain_mask(scan: Measurement) -> Measurement:
+    """In place of a `body_mask`, which takes in the face and the neck, if the body is a head."""
+    assert scan.image is not None
+    own = Image(scan.image.reshape(scan.grid.volume_shape), scan.grid.affine)
+    if not brain.may_be_head(own, scan.mask.reshape(own.values.shape)):
+        return scan
+    if not brain.is_installed():
+        return scan.warning(
+            "The body looks like a head, and its mask may take in the face and the neck. Give a "
+            '--mask, or install pifon with its extra, as in pip install ".[brain]".'
+        )
+    sources = {"the image": own}
+    if scan.reference is not None and scan.registration is not None:
+        reference = scan.original("reference") or own._replace(values=scan.reference)
+        sources = {"the reference": reference} | sources
+    for name, source in sources.items():
+        if found := brain.brain_in(source):
+            mask = (on_grid(found, scan.grid, order=1) > 0.5) & np.isfinite(scan.phase)
+            if brain.may_be_head(own, mask):
+                note = f"it is a head, so the mask is the brain that deepbet finds in {name}"
+                return replace(scan, mask=mask).noting(note)
+    return scan

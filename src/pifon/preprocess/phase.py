@@ -18,6 +18,7 @@ from pifon.physics.medium import conductivity_of
 from pifon.preprocess import faults, screening
 from pifon.preprocess.echoes import Echo, combined
 from pifon.preprocess.estimates import estimate
+from pifon.preprocess.kspace import find_kspace
 from pifon.preprocess.phase_units import find_turn, turn_of_wraps
 from pifon.preprocess.unwrap import TURN, unwrap
 
@@ -162,6 +163,10 @@ def with_phase(
     if (axis := faults.alternating_axis(np.where(where, phases[0], np.nan))) is not None:
         phases = [phase + np.pi * (np.indices(where.shape)[axis] % 2) for phase in phases]
         scan = scan.warning(f"Every other slice along axis {axis} was turned by π. That is undone.")
+
+    if images:
+        image = scan.grid.to_xyz(images[0] * np.exp(1j * phases[0]))
+        scan = replace(scan, kspace=find_kspace(image, scan.grid.xyz.spacing))
 
     phase = np.where(where, phases[0], np.nan)
     if len(phases) > 1:

@@ -16,7 +16,7 @@ from pifon.io.sidecar import image_beside
 from pifon.io.volume import Volume, read_stack, split_address
 from pifon.preprocess.channels import channel_fields, coherent, read_channels
 from pifon.preprocess.companions import on_grid, with_anatomy, with_magnitude
-from pifon.preprocess.masks import body_mask
+from pifon.preprocess.masks import body_mask, with_brain_mask
 from pifon.preprocess.phase import (
     PhaseFiles,
     check_forms,
@@ -29,6 +29,7 @@ from pifon.preprocess.screening import shows_anatomy
 
 _ALREADY_MASKED = 0.85  # of the voxels that have a phase, if the image finds them in the body
 _NOISY = 0.98  # of the voxels that have channels: if fewer agree with their neighbours, air has too
+_FEW = 20  # of the scan's voxels: a smaller label may well fall between them
 _SHRUNK = 0.8  # of a mask's or the labels' volume: less than this left is worth a warning
 
 
@@ -48,6 +49,7 @@ class _Reader:
         self.scan, self.files = scan, files
         self.main = self.files.phases[0]
         self.notes: list[str] = []
+        self.masked_by_image = False
         sides = [] if scan.voxel_size is None else np.ravel(scan.voxel_size).tolist()
         self.grid, self.warnings = find_grid(self.main, sides, scan.axes and scan.axes.lower())
 
@@ -192,6 +194,7 @@ class _Reader:
             body = body_mask(image, self.grid.spacing).reshape(self.grid.shape) & present
             if 0 < body.sum() < _ALREADY_MASKED * present.sum():
                 self.notes.append("with no --mask, the body is taken from the image")
+                self.masked_by_image = self.scan.phase_kind != "relative"
                 return body
         if present.all():
             self.notes.append("with no --mask and no background, every voxel is in the body")
@@ -203,12 +206,17 @@ class _Reader:
         labels = self._fractions(scan.fractions or []) or self._regions(
             scan.labels, Volume.as_labels
         )
-        raw, motion = with_anatomy(raw, reference, labels, scan.registration == "auto")
+        regions = self._regions(scan.regions, Volume.as_labels)
+        raw, motion = with_anatomy(raw, reference, labels, scan.registration == "auto", regions)
+        if self.masked_by_image:
+            raw = with_brain_mask(raw)
         if mask and reference and self._is_drawn_on(mask, reference):
             moved = on_grid(mask._replace(affine=motion @ mask.affine), self.grid, order=0)
             raw = replace(raw, mask=moved > 0)
         if raw.labels is not None and not raw.labels[raw.mask].any():
             raise InputError(f"{scan.labels or '--fractions'} has no label inside the body.")
+        if raw.regions is not None and not raw.regions[raw.mask].any():
+            raise InputError(f"{scan.regions} has no region inside the body.")
         if raw.reference is not None:
             shown = raw.reference[raw.mask & np.isfinite(raw.reference)]
             if len(np.unique(shown)) < 2:
@@ -270,7 +278,7 @@ class _Reader:
                 f"Only {share:.0%} of {volume.address} lies within the scan. Unless the scan is a "
                 "slab of it, their affines do not agree."
             )
-        elif len(lost := np.setdiff1d(np.unique(values), [0, *np.unique(moved)])):
+        elif len(lost := _lost(values, moved, _FEW * voxels_in_one)):
             listed = ", ".join(map(str, lost[:10])) + ", ..." * (len(lost) > 10)
             self.warnings.append(f"Label {listed} of {volume.address} fills no voxel of the scan.")
         return image
@@ -283,6 +291,12 @@ class _Reader:
                 raise InputError(f"{volume.address} does not overlap {self.main.address} in space.")
             self.notes.append(f"{volume.address} is resampled onto the phase's grid")
         return image
+
+
+def _lost(values: np.ndarray, moved: np.ndarray, fewest: float) -> np.ndarray:
+    """The labels of at least so many voxels that resampling has left none of."""
+    names, counts = np.unique(values, return_counts=True)
+    return np.setdiff1d(names[counts >= fewest], [0, *np.unique(moved)])
 
 
 def _fuzzy_size(values: np.ndarray) -> int:

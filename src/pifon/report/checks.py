@@ -29,7 +29,11 @@ def draw_checks(scan: Measurement, maps: Maps) -> list[Check]:
     image = next(iter(anatomy(scan).values()), measured)
     question = "Does the outline hold the body that you want, and no air or noise?"
     checks = [Check("Mask", question, _outlined(image, scan.mask, maps))]
-    for name, guide in (("reference", scan.reference), ("labels", scan.labels)):
+    for name, guide in (
+        ("reference", scan.reference),
+        ("labels", scan.labels),
+        ("regions", scan.regions),
+    ):
         if guide is not None and guide is not image:
             question = f"Do the edges of the {name} lie on those of the image beneath?"
             picture = _outlined(image, guide, maps)

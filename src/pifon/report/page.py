@@ -3,6 +3,8 @@
 import json
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pifon.data.measurement import Case, Maps
 from pifon.io.result import UNCERTAINTY
 from pifon.io.table import Rows
@@ -36,6 +38,11 @@ _COLUMNS = {
     "rmse": "RMSE",
     "nrmse": "NRMSE",
 }
+
+_VOXELS = (
+    "The voxels of each label, after erosion by a ball of 0, 2 and 4 voxels. Conductivity is in "
+    "S/m. The spread is that of the voxels, and no uncertainty."
+)
 
 
 class Report(NamedTuple):
@@ -83,25 +90,46 @@ def _tables(maps: Maps, truth: Maps | None, metrics: dict[str, Any]) -> dict[str
                 for name, value in metrics["pnae"].items()
             ],
         )
+    if maps.departures:
+        tables["Departures from the guides"] = (
+            "Where the field clearly shows another conductivity than the images and the labels "
+            "suggest. Places are in the frame of the scan's affine. A phase that is spoilt there, "
+            "by flow or by air nearby, looks the same.",
+            [_departure(row) for row in maps.departures],
+        )
+    if maps.region_values:
+        tables["Regions"] = (UNCERTAINTY, [_fitted(row) for row in maps.region_values])
+    elif maps.regions is not None:
+        tables["Regions"] = (_VOXELS, _voxel_rows(maps, maps.regions, None, {}))
     if maps.tissues:
         tables["Fitted tissue values"] = (UNCERTAINTY, [_fitted(row) for row in maps.tissues])
     if maps.labels is not None:
         fitted = {row["label"]: row for row in maps.tissues}
-        tables["Tissues"] = (
-            "The voxels of each label, after erosion by a ball of 0, 2 and 4 voxels. Conductivity "
-            "is in S/m. The spread is that of the voxels, and no uncertainty.",
-            [
-                {_COLUMNS.get(key, key.capitalize()): value for key, value in row.items()}
-                | {"Quantity": _TITLES[row["quantity"]]}
-                for row in tissue_rows(maps, maps.labels, truth.arrays() if truth else {})
-                if fitted.get(row["label"], {}).get(f"{row['quantity']}_determined", True)
-            ],
-        )
+        tables["Tissues"] = (_VOXELS, _voxel_rows(maps, maps.labels, truth, fitted))
     return tables
 
 
+def _voxel_rows(maps: Maps, labels: np.ndarray, truth: Maps | None, fitted: dict[int, Any]) -> Rows:
+    return [
+        {_COLUMNS.get(key, key.capitalize()): value for key, value in row.items()}
+        | {"Quantity": _TITLES[row["quantity"]]}
+        for row in tissue_rows(maps, labels, truth.arrays() if truth else {})
+        if fitted.get(row["label"], {}).get(f"{row['quantity']}_determined", True)
+    ]
+
+
+def _departure(row: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "Place x, y, z (mm)": ", ".join(f"{row[axis]:.0f}" for axis in "xyz"),
+        "Across (mm)": round(row["diameter"]),
+        "σ (S/m)": f"{row['conductivity']:.2g}",
+        "Expected (S/m)": f"{row['expected']:.2g}",
+        "Standard deviations": f"{row['peak']:.1f}",
+    }
+
+
 def _fitted(tissue: dict[str, Any]) -> dict[str, Any]:
-    row = {"Label": tissue["label"], "Voxels": tissue["voxels"]}
+    row = {key.capitalize(): tissue[key] for key in ("label", "region", "voxels") if key in tissue}
     for name, title in (("conductivity", "σ (S/m)"), ("permittivity", "εr")):
         if name in tissue:
             value, low, high = (tissue[name + suffix] for suffix in ("", "_low", "_high"))

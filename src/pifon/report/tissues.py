@@ -31,6 +31,20 @@ def tissue_rows(
     return sorted(rows, key=lambda row: row["quantity"])
 
 
+def region_rows(maps: Maps) -> list[dict[str, Any]]:
+    """The value and the 95 % interval that the run fitted for each of its regions."""
+    if not maps.region_values:
+        rows = [] if maps.regions is None else tissue_rows(maps, maps.regions, {})
+        return [{"region" if key == "label" else key: row[key] for key in row} for row in rows]
+    return [
+        {"quantity": name, "region": row["region"], "voxels": row["voxels"], "mean": row[name]}
+        | {"low": row[f"{name}_low"], "high": row[f"{name}_high"]}
+        for name in ("conductivity", "permittivity")
+        for row in maps.region_values
+        if name in row
+    ]
+
+
 def mean_interval(values: np.ndarray, deviations: np.ndarray) -> dict[str, float]:
     """The 95 % interval of a region's mean. Neighbours err alike, so averaging is given no gain."""
     mean, reach = np.nanmean(values), NORMAL_95 * np.nanmean(deviations)

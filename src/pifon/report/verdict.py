@@ -25,6 +25,12 @@ def found(maps: Maps) -> str:
         sentences.append("No image or labels guided the map, so thin structures are blurred.")
     elif guides:
         sentences.append(f"The map's fine detail comes from {guides}.")
+    if count := len(maps.departures):
+        sentences.append(
+            f"It departs clearly from them in {count} place{'s' * (count > 1)}, listed below."
+        )
+    if missed := dict(maps.findings).get("May be missed"):
+        sentences.append(f"This scan may miss {missed}.")
     if resolution := dict(maps.findings).get("Resolution"):
         sentences.append(f"The maps resolve {resolution}.")
     if maps.conductivity_sd is None:

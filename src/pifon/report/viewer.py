@@ -12,6 +12,7 @@ from pifon.data.grid import Grid
 from pifon.data.measurement import Maps, Measurement
 from pifon.report.quantities import Quantity, anatomy, phase_residual
 
+_DEPARTURE = 5  # standard deviations at the ends of its colour bar
 _MARGIN = 6  # voxels around the body, in which the anatomy shows
 _MOST_NUMBERS = 3_000_000  # in all layers. Each takes up to 3.5 bytes of the page
 _DROPPED_BITS = 11  # of a float32's 23, which leaves four digits
@@ -41,6 +42,11 @@ def _layers(scan: Measurement, maps: Maps, shown: dict[str, Quantity]) -> dict[s
         window = 0, sd.limits()[1]
         layers["conductivity_sd"] = Layer(
             "Uncertainty of σ", "S/m", sd.estimate, sd.colours, window
+        )
+    if maps.departure is not None:
+        window = -_DEPARTURE, _DEPARTURE
+        layers["departure"] = Layer(
+            "Departure from the guides", "SD", maps.departure, cm.vik, window
         )
     if (residual := phase_residual(scan, maps)) is not None:
         layers["residual"] = _signed("Residual of the phase", "rad", residual)

@@ -30,6 +30,7 @@ _FORMER_DEFAULTS = {
     "sharpen": (None, True),
     "most_voxels": (600_000, 2_500_000),
 }
+_SAME_READERS = 3  # the format of run.json since which files are read as they are today
 _PROJECTIONS = 4
 _ROUNDING = 1e-9  # of the data's size: far above float64's rounding, and far below any noise
 _SOLVER = 1e-2  # the same for a simulation, which its options identify, but for the files it reads
@@ -82,11 +83,13 @@ def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: C
     if not all(_agree(stored[block], now[block]) for block in blocks):
         return False
     if "signature" in record:
-        return _match(record["signature"], signature(scan), _SOLVER if simulated else _ROUNDING)
-    # Format 1 has a hash of what was read, which another CPU or a better reader changes.
-    if simulated or record["fingerprint"] == _format_1_hash(scan, stored):
-        return True
-    return is_unchanged(record, path, config)
+        matches = _match(record["signature"], signature(scan), _SOLVER if simulated else _ROUNDING)
+    else:
+        matches = record["fingerprint"] == _format_1_hash(scan, stored)
+    if matches or record["format_version"] >= _SAME_READERS:
+        return matches
+    # An earlier release read the same files otherwise, such as with another mask.
+    return simulated or is_unchanged(record, path, config)
 
 
 def is_unchanged(record: dict[str, Any], path: Path, config: Config) -> bool:
@@ -106,6 +109,9 @@ def _agree(stored: Any, now: Any) -> bool:
     defaults |= SolvedOptions().model_dump()
     defaults |= {"resamplings": 0, "tissue_spread": 0.0, "acquisition": Acquisition().model_dump()}
     ignored = {"published": None}
+    if "acquisition" in stored:
+        stored = stored | {"acquisition": defaults["acquisition"] | stored["acquisition"]}
+        now = now | {"acquisition": defaults["acquisition"] | now.get("acquisition", {})}
     return defaults | stored | ignored == defaults | now | ignored
 
 

@@ -56,6 +56,8 @@ class Reconstruction:
         self.warnings += diagnostics.of_channels(self.task.measurement, self.task.estimates)
         if measurement.reference is not None and not self.method.uses_reference:
             self.warnings += ("Only variant=solved uses --reference.",)
+        if measurement.regions is not None and not self.method.uses_reference:
+            self.warnings += ("Only variant=solved fits --regions. The others are only averaged.",)
         if measurement.slices is not None and not self.method.fits_slice_offsets:
             self.warnings += (
                 "The slices have phase offsets. Their steps are removed, but their smooth part "
@@ -77,7 +79,14 @@ class Reconstruction:
             task.measurement, task.estimates, maps, self.truth
         )
         print_facts(list(maps.findings), warnings)
-        maps = replace(maps, labels=task.measurement.labels, warnings=self.warnings + warnings)
+        scan = task.measurement
+        maps = replace(
+            maps,
+            labels=scan.labels,
+            regions=scan.regions,
+            registration=maps.registration or scan.registration,
+            warnings=self.warnings + warnings,
+        )
         return maps.moved(self.measurement.grid, self.measurement.grid.from_xyz)
 
 

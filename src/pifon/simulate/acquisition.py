@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
@@ -13,7 +13,9 @@ from pifon.data.image import Image
 from pifon.data.measurement import Case, Maps, Measurement
 from pifon.data.options import Options
 from pifon.data.voxels import blocks_of
+from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.companions import with_anatomy, with_magnitude
+from pifon.preprocess.kspace import find_kspace
 from pifon.preprocess.unwrap import unwrap
 from pifon.simulate.anatomy import Label
 from pifon.simulate.phantom import Noise, drop_voxels
@@ -42,6 +44,8 @@ class Acquisition(Options):
     motion: NonNegativeFloat = 0.0
     ramp: float = 0.0
     pulsation: NonNegativeFloat = 0.0
+    window: float = Field(default=0.0, ge=0, le=1)
+    zero_filling: float = Field(default=1.0, ge=1, le=4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,25 +63,34 @@ class ScannedHead:
 
     @property
     def grid(self) -> Grid:
-        """Of the whole image, before its central slices are taken."""
+        """Of the whole image as it is acquired, before its central slices are taken."""
         return _blocks(self.truth.grid, self.acquisition.refinement)
+
+    @property
+    def shown(self) -> Grid:
+        """The same after zero filling within the slices."""
+        *plane, slices = self.grid.shape
+        shape = *(round(size * self.acquisition.zero_filling) for size in plane), slices
+        return Grid(shape, self.grid.affine @ np.diag([*np.divide(self.grid.shape, shape), 1]))
 
     def scan(self, noise: Noise, seed: int) -> Case:
         """`noise.snr` is that of white matter in the image."""
         rng, options = np.random.default_rng(seed), self.acquisition
-        image, truth = self._image(noise.snr, rng), self._mean_truth()
+        image = _filtered(self._image(noise.snr, rng), options.window, self.shown.shape)
+        truth = self._mean_truth()
         whole = Measurement(
-            grid=self.grid,
+            grid=self.shown,
+            kspace=find_kspace(image, self.shown.spacing) if options.image else None,
             mask=truth.mask,
             frequency=self.frequency,
             phase=unwrap(np.angle(image), truth.mask) / 2,
             transceive=True,
             image=np.abs(image) if options.image else None,
         )
-        window = central(self.grid.shape, (*self.grid.shape[:2], self.slices))
+        window = central(image.shape, (*image.shape[:2], self.slices))
         shift = np.eye(4)
         shift[2, 3] = window[2].start
-        grid = Grid(whole.mask[window].shape, self.grid.affine @ shift)
+        grid = Grid(whole.mask[window].shape, self.shown.affine @ shift)
         scan = drop_voxels(whole.moved(grid, lambda array: array[window]), noise.missing, rng)
         if options.b1_map:
             scan = with_magnitude(scan, self._b1_map(options.b1_map, rng))
@@ -86,9 +99,20 @@ class ScannedHead:
     def _mean_truth(self) -> Maps:
         side = self.acquisition.refinement
         lowest = Label.CSF if self.acquisition.mask == "brain" else Label.SCALP
-        mask = _block_means(self.labels >= lowest, side) > 0.5
-        means = self.truth.moved(self.grid, lambda array: _block_means(np.nan_to_num(array), side))
-        return replace(means.moved(self.grid, lambda a: np.where(mask, a, np.nan)), mask=mask)
+        grid = self.shown
+        # Over a voxel as it was acquired, also where the image is shown finer.
+        size = side * self.truth.grid.spacing / grid.spacing
+        averaged = Voxels(np.ones(grid.shape, bool), grid.affine, size).averager(
+            self.truth.grid.affine
+        )
+
+        def mean(array: np.ndarray) -> np.ndarray:
+            if np.iscomplexobj(array):
+                return mean(array.real) + 1j * mean(array.imag)
+            return averaged(np.nan_to_num(array).astype(np.float32)).reshape(grid.shape)
+
+        mask = mean(self.labels >= lowest) > 0.501
+        return replace(self.truth.moved(grid, lambda a: np.where(mask, mean(a), np.nan)), mask=mask)
 
     def _image(self, snr: float | None, rng: np.random.Generator) -> np.ndarray:
         """The complex image, whose angle is the transceive phase."""
@@ -154,6 +178,18 @@ def _blocks(grid: Grid, side: int) -> Grid:
 
 def _block_means(array: np.ndarray, side: int) -> np.ndarray:
     return blocks_of(array, np.full(3, side)).mean(-1)
+
+
+def _filtered(image: np.ndarray, window: float, shape: tuple[int, ...]) -> np.ndarray:
+    """With that share of k-space tapered as by Hamming's window, and zero filled to `shape`."""
+    for axis, (size, shown) in enumerate(zip(image.shape, shape, strict=True)):
+        cycles = np.rint(fft.fftfreq(size) * size).astype(int)
+        tapered = (np.abs(2 * cycles / size) - 1 + window).clip(0) / (window or 1)
+        spectrum = np.zeros((*np.delete(image.shape, axis), shown), complex)
+        spectrum[..., cycles] = fft.fft(np.moveaxis(image, axis, -1), norm="forward")
+        spectrum[..., cycles] *= 0.54 + 0.46 * np.cos(np.pi * tapered)
+        image = np.moveaxis(fft.ifft(spectrum, norm="forward"), -1, axis)
+    return image
 
 
 def _truncated(signal: np.ndarray, side: int) -> np.ndarray:

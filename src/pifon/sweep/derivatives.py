@@ -9,13 +9,13 @@ from pifon import __version__
 from pifon.data.errors import InputError
 from pifon.data.measurement import Maps
 from pifon.io.atomic import write_atomically, write_json
-from pifon.io.bids import DESCRIPTION, Visit, is_ours, label_names
+from pifon.io.bids import DESCRIPTION, Visit, is_ours, label_names, segmentation_names
 from pifon.io.exports import nifti_of
 from pifon.io.result import UNCERTAINTY, Result, read_result
 from pifon.io.table import to_tsv
 from pifon.report.tissues import mean_interval
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no rows with a `region` in its tables
 RUNS = "runs"
 # By array: how its file's name ends, its unit, and what it is.
 _IMAGES = {
@@ -81,12 +81,14 @@ def export(visit: Visit, out: Path, dataset: Path) -> None:
 
 
 def tissue_table(result: Result) -> list[dict[str, Any]]:
-    """The whole body's mean, and each label's value. One that is not determined is None."""
-    names = label_names(result.config["phantom"])
+    """The body's mean, and each label's and region's value. One that is not determined is None."""
+    options = result.config["phantom"]
+    names = {"label": label_names(options), "region": segmentation_names(options.get("regions"))}
     rows = [{"label": None, "name": "whole mask"} | _whole(result.maps)]
-    for tissue in result.maps.tissues:
-        row = {"label": tissue["label"], "name": names.get(tissue["label"])}
-        row["name"] = row["name"] or f"label {tissue['label']}"
+    for tissue in result.maps.tissues + result.maps.region_values:
+        kind = "label" if "label" in tissue else "region"
+        row = {"label": None, kind: tissue[kind], "name": names[kind].get(tissue[kind])}
+        row["name"] = row["name"] or f"{kind} {tissue[kind]}"
         known = [key for key in _COLUMNS if tissue.get(f"{key.partition('_')[0]}_determined")]
         rows.append(row | {key: tissue[key] for key in ["voxels", *known]})
     return [row | {key: row.get(key) for key in _COLUMNS} for row in rows]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pifon.methods.compiled import kernel
+from pifon.data.compiled import kernel
 from pifon.methods.solved.lattice import Lattice
 from pifon.methods.solved.stencil import Stencil, row_sums
 from pifon.physics.bore import coupling_matrix

@@ -1,180 +1,229 @@
-"""The course of a fit: tissue values, a verdict on the guides, λ from held-out voxels, edges."""
+"""The course of a fit: rounds that each estimate the errors and the priors, and then descend."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pifon.methods.solved import guidance
-from pifon.methods.solved.objective import Model, Objective
-from pifon.methods.solved.options import TUNING, Prior, SolvedOptions
-from pifon.methods.solved.preconditioner import data_curvature
-from pifon.methods.solved.regulariser import Regulariser
-from pifon.methods.solved.stages import Estimate, Stages
-from pifon.methods.solved.weights import reweighted
-from pifon.preprocess.fractions import Fractions, Guides
+from pifon.methods.solved import prior
+from pifon.methods.solved.curvature import Curvature, covariance, measure
+from pifon.methods.solved.errors import Errors
+from pifon.methods.solved.guidance import Guidance
+from pifon.methods.solved.lbfgs import Point, descend
+from pifon.methods.solved.medium import (
+    Medium,
+    contrasts,
+    deviations_of,
+    equation_error,
+    guided,
+    variances_of,
+)
+from pifon.methods.solved.objective import Guess, Model, Objective, Simulated
+from pifon.methods.solved.options import TUNING, Round, SolvedOptions
+from pifon.methods.solved.start import expected_weights
+from pifon.methods.solved.unknowns import Values, joined, split
+from pifon.physics.medium import complex_permittivity, vacuum_wavenumber
 
 
-class Verdict(NamedTuple):
-    """What became of the guides."""
+@dataclass
+class State:
+    """All that one round hands to the next, and so all that a checkpoint keeps."""
 
-    dropped: tuple[str, ...] = ()  # sources
-    direction: str | None = None  # in which they would fit better
-    refuted: int = 0  # voxels
-    unexplained: float = 0.0  # share of the field's detail that the guides in use leave
+    values: Values
+    variances: Values  # of the priors
+    weights: list[Tensor]  # see `Errors`
+    motion: Tensor  # see `Guidance`
+    curvatures: Values = field(default_factory=dict)  # from the last round that fitted each
+    shared: dict[str, float] = field(default_factory=dict)  # see `prior`
+    history: list[dict[str, float]] = field(default_factory=list)  # a row for each round
 
 
 class Fit:
-    def __init__(self, model: Model, options: SolvedOptions, stages: Stages, seed: int) -> None:
-        self.model, self.options, self.stages, self.seed = model, options, stages, seed
-        # These show only at edges of the medium, and so wait until it has some.
-        self.nuisances = {"ramp", "smooth_magnitude", "centroid"}
-        self.levels = {"conductivity", "contrast", "phase_offsets", "magnitude_offsets"}
-        self.levels |= {"scale", "slices"}
-        self.deviations = {"deviation"}
-        if model.measurement.magnitude is not None:
-            self.levels |= {"permittivity", "permittivity_level"}
-        if model.start.magnitude_noise:
-            self.deviations |= {"permittivity_deviation"}
+    def __init__(self, model: Model, guidance: Guidance, options: SolvedOptions) -> None:
+        self.model, self.guidance, self.options = model, guidance, options
+        self.expected = expected_weights(model.measurement)
+        placed = guidance.guides or guidance.outlines
+        self.rounds = [each for each in TUNING.rounds if placed or "placement" not in each.free]
 
-    def run(self, guides: Guides) -> tuple[Estimate, Verdict]:
-        estimate, verdict = self._uniform(), Verdict()
-        if guides:
-            estimate, verdict = self._judge(guides, estimate)
-        guided = bool(estimate.objective.medium.guides)
-        prior = TUNING.guided if guided else TUNING.alone
-        objective = replace(self._reweighted(estimate, prior), width=TUNING.deviation_width)
-        unit = _noise_pull(objective) if guided else 1.0
-        if guided:
-            objective, estimate, refuted = self._refute(objective, estimate, unit)
-            verdict = verdict._replace(refuted=refuted)
-        estimate, weight = self._trials(objective, estimate, prior, unit)
+        variances, weights = (
+            model.observation.variances | variances_of(guidance),
+            model.start.weights,
+        )
+        # Where the phase is doubtful, so is the boundary's value.
+        doubt = 1 / (weights / weights[weights > 0].median() + 0.01)
+        variances["boundary_phase"] = variances["boundary_phase"] * doubt[model.observation.edge]
+        values = {name: torch.zeros_like(each) for name, each in variances.items()}
+        self.state = State(values, variances, [weights, *self.expected[1:]], torch.eye(4).double())
 
-        regulariser = Regulariser(self.model.lattice, prior, weight * prior.sharpened_weight)
-        for _ in range(prior.sharpenings):
-            sharpened = regulariser.sharpened(estimate.values)
-            objective = replace(self._reweighted(estimate, prior), regulariser=sharpened)
-            estimate = self.stages.minimise(
-                objective, estimate, self._free(objective), TUNING.sharpening_stage
-            )
-        return estimate, verdict
+    @property
+    def is_done(self) -> bool:
+        return len(self.state.history) == len(self.rounds)
 
-    def _free(self, objective: Objective) -> set[str]:
-        free = self.levels | self.nuisances | self.deviations
-        # With unknown edges, a false ramp would pay: it lets weaker ones explain the same phase.
-        has_witness = objective.medium.guides or self.model.observation.has_magnitude
-        return free if has_witness else free - {"ramp"}
+    def medium(self, plan: Round) -> Medium:
+        """As the state has it, for such a round."""
+        model, values, motion = self.model, self.state.values, self.state.motion.numpy()
+        if not np.array_equal(motion, self.guidance.motion):
+            self.guidance = replace(self.guidance, motion=motion)
+        guidance, deviations = self.guidance, []
+        if "deviations" in plan.free:
+            deviations = deviations_of(model.box, guidance, values, model.observation.in_each_voxel)
+        slopes = torch.zeros(len(values["motion"]), model.lattice.size)
+        if "placement" in plan.free and len(slopes):
+            slopes = guidance.slopes(contrasts(guidance, values))
+        relative = guided(guidance, values)
+        median = float(relative.median().clamp(min=0.1))
+        return Medium(
+            model.start.typical, guidance, deviations, guidance.mixed(relative), median, slopes
+        )
 
-    def _reweighted(self, estimate: Estimate, prior: Prior) -> Objective:
-        model, residual = self.model, estimate.simulated.residuals.phase
-        weights = model.expected_weights
+    def simulated(self, medium: Medium) -> Simulated:
+        """An accurate solve, which depends on nothing but the state."""
+        model = self.model
+        return model.simulate(medium, self.state.values, model.first_guess, TUNING.final_reduction)
+
+    def next_round(self, on_step: Callable[[float], None]) -> None:
+        """The state changes only at its end. `on_step` is told the share of it that is done."""
+        before, plan = self.state, self.rounds[len(self.state.history)]
+        medium = self.medium(plan)
+        heights = {name: torch.zeros(bumps.size) for name, bumps in medium.layers.items()}
+        state = replace(before, values=heights | before.values)
+        simulated = self.model.simulate(
+            medium, state.values, self.model.first_guess, TUNING.final_reduction
+        )
+        errors = [self._errors(n, simulated, plan) for n in range(len(state.weights))]
+        objective = Objective(self.model, medium, [*errors, None][: len(simulated.residuals)])
+        free = [name for name in self._free(plan, medium) if len(state.values[name])]
+        curvature = measure(objective, state.values, free, Guess.of(list(simulated.fields.numpy())))
+        state = self._with_priors(state, medium, curvature)
+        state = self._descended(state, objective, curvature, plan, on_step)
+
+        values, motion = dict(state.values), state.motion
+        if values["motion"].any():
+            motion = torch.from_numpy(self.guidance.stepped(values["motion"].double().numpy()))
+            values["motion"] = torch.zeros(6)
+        later = self.rounds[len(state.history) :]
+        if "contrasts" in plan.free and not any("contrasts" in each.free for each in later):
+            values["contrasts"] = self._beyond_error(values)
+        self.state = replace(
+            state,
+            values=values,
+            motion=motion,
+            weights=[each.weights for each in errors],
+            curvatures=state.curvatures | curvature.of,
+        )
+
+    def _free(self, plan: Round, medium: Medium) -> list[str]:
+        observation, transceive = self.model.observation, self.model.measurement.transceive
+        free = [
+            "level",
+            "regions",
+            "slices",
+            "boundary_phase",
+            "boundary_magnitude",
+            *medium.layers,
+        ]
+        free += [name for name in ("tissues", "contrasts") if name in plan.free]
+        if observation.has_magnitude:
+            free += ["permittivity_level", "permittivity"]
+            free += [] if observation.in_each_voxel else ["scale"]
+            free += ["mirror"] if transceive else []
+        # Only known edges tell a ramp. With unknown ones, a false ramp would trade against σ̄.
+        if "placement" in plan.free:
+            free += ["motion", "ramp"] if transceive and self.options.fit_ramp else ["motion"]
+        return free
+
+    def _errors(self, number: int, simulated: Simulated, plan: Round) -> Errors:
+        model, residual = self.model, simulated.residuals[number]
+        errors = Errors(model.box, self.expected[number])
         if self.options.discount_outliers:
-            weights = reweighted(weights, residual, model.lattice, model.fourier, prior.outlying)
-        return replace(estimate.objective, weights=weights)
-
-    def _uniform(self) -> Estimate:
-        weights = self.model.expected_weights
-        start = Estimate.at(
-            Objective(self.model, self.model.medium([]), weights, TUNING.tissue_width), {}
+            errors = Errors(model.box, self.state.weights[number])
+            errors = errors.without_outliers(residual, self.expected[number], model.lattice)
+            errors = errors.levelled(residual)
+        frequency = model.measurement.frequency
+        eps_c = complex_permittivity(*model.start.typical[::-1], frequency)
+        source = abs(eps_c) * vacuum_wavenumber(frequency) ** 2
+        share, resolved = 1.0, TUNING.resolved_for_tissues
+        if "deviations" in plan.free:
+            share, resolved = TUNING.error_share, TUNING.resolved
+        return errors.with_spectrum(
+            residual, model.observation.point_spread, source, share, resolved
         )
-        return self.stages.minimise(start.objective, start, self.levels, TUNING.uniform_stage)
 
-    def _tissues(self, guides: list[Fractions], uniform: Estimate) -> Estimate:
-        objective = self._reweighted(uniform, TUNING.alone)
-        objective = replace(objective, medium=self.model.medium(guides))
-        lattice, (side, most) = self.model.lattice, TUNING.fine_voxels
-        fineness = np.mean((side / lattice.spacing[lattice.active]) ** 2)
-        length = TUNING.tissue_stage * float(np.clip(fineness, 1, most))
-        level = uniform.values["conductivity"].repeat(len(guides[0].values))
-        start = uniform._replace(values=uniform.values | {"conductivity": level})
-        estimate = self.stages.minimise(objective, start, self.levels, length)
-        objective, free = self._reweighted(estimate, TUNING.guided), self.levels | self.nuisances
-        return self.stages.minimise(objective, estimate, free, length)
+    def _with_priors(self, state: State, medium: Medium, curvature: Curvature) -> State:
+        values, variances, shared = dict(state.values), dict(state.variances), dict(state.shared)
+        smoothing = 1.0 if self.options.smoothing == "auto" else self.options.smoothing
+        error = equation_error(medium.expected(values), self.model.lattice) ** 2
+        carriers = {name: each.carrier for each in medium.deviations for name in each.layers}
+        for name, bumps in medium.layers.items():
+            squares = torch.ones_like(error) if (carrier := carriers[name]) is None else carrier**2
+            mimicked = bumps.sums(error * squares) / bumps.sums(squares**2).clamp(min=1e-6)
+            own = curvature.gradient[name], curvature.of[name], shared.get(name, 0.0)
+            shared[name], each = prior.estimated(bumps, values[name], *own, mimicked.ravel())
+            variances[name], precision = each / smoothing, TUNING.overlap * curvature.of[name]
+            if name in state.variances:  # a narrower prior takes the heights down with it
+                old, new = (covariance(precision, v[name]) for v in (state.variances, variances))
+                values[name] = values[name] * (new / old).clamp(max=1)
+        return replace(state, values=values, variances=variances, shared=shared)
 
-    def _judge(self, guides: Guides, uniform: Estimate) -> tuple[Estimate, Verdict]:
-        """Tissue values for the guides that fit the field, or else `uniform`."""
-        # Labels hold detail within each voxel, which a ringing image would only blur.
-        tried = [guides["labels"]()] if "labels" in guides else [find() for find in guides.values()]
-        estimate, shift = self._tissues(tried, uniform), None
-        if others := tuple(source for source in guides if source != "image"):
-            shift = guidance.better_place(estimate)
-        if shift and shift.is_far:  # only the scan's own image is sure to be in its place
-            own = {source: find for source, find in guides.items() if source == "image"}
-            estimate, verdict = self._judge(own, uniform) if own else (uniform, Verdict())
-            dropped = others + verdict.dropped
-            return estimate, verdict._replace(dropped=dropped, direction=shift.direction)
-        # A fair rival has the same weights, and the same freedom in all that is smooth.
-        unguided = replace(estimate.objective, medium=uniform.objective.medium)
-        free = self.levels | {"smooth_magnitude"}
-        rival = self.stages.minimise(unguided, uniform, free, TUNING.uniform_stage)
-        left = guidance.unexplained_detail(rival, estimate)
-        if left > TUNING.sufficient and len(tried) < len(guides):
-            tried = [find() for find in guides.values()]
-            estimate = self._tissues(tried, uniform)
-            left = guidance.unexplained_detail(rival, estimate)
-        kept = guidance.agreeing(estimate) if left < TUNING.unexplained else []
-        if len(kept) < len(tried):
-            estimate = self._tissues(kept, uniform) if kept else uniform
-        sources = {guide.source for guide in kept}
-        dropped = tuple(guide.source for guide in tried if guide.source not in sources)
-        direction = shift.direction if shift else None
-        return estimate, Verdict(dropped, direction, unexplained=left if kept else 0.0)
-
-    def _refute(
-        self, objective: Objective, estimate: Estimate, weight: float
-    ) -> tuple[Objective, Estimate, int]:
-        """Let the field say where it lacks the guides' structures, and take those out of them."""
-        doubting = replace(
-            objective, regulariser=Regulariser(self.model.lattice, TUNING.guided, weight)
-        )
-        doubted = self.stages.minimise(
-            doubting, estimate, self._free(objective) | {"distrust"}, TUNING.trial_stage
-        )
-        values = {name: value for name, value in doubted.values.items() if name != "distrust"}
-        suspects = guidance.suspect_structures(doubted)
-        where = guidance.refuted(estimate, suspects) if suspects.any() else suspects
-        if where.any():
-            values["deviation"] = values["deviation"] * torch.from_numpy(~where)
-            objective = guidance.painted_over(objective, estimate.values, where)
-        estimate = Estimate.at(objective, values)
-        return self._reweighted(estimate, TUNING.guided), estimate, int(where.sum())
-
-    def _trials(
-        self, objective: Objective, estimate: Estimate, prior: Prior, unit: float
-    ) -> tuple[Estimate, float]:
-        """The estimate, and its λ, that best predict voxels which they have not seen."""
-        lattice = self.model.lattice
-        chance = np.random.default_rng([self.seed, 2]).random(lattice.size)
-        held_out = torch.from_numpy((chance < TUNING.held_out) & lattice.inner)
-
-        def trial(weight: float, start: Estimate, hidden: Tensor) -> tuple[float, Estimate, float]:
-            regulariser = Regulariser(lattice, prior, weight * unit)
-            training = replace(
-                objective, weights=objective.weights * ~hidden, regulariser=regulariser
+    def _descended(
+        self,
+        state: State,
+        objective: Objective,
+        curvature: Curvature,
+        plan: Round,
+        on_step: Callable[[float], None],
+    ) -> State:
+        values, free, layers = state.values, list(curvature.of), objective.medium.layers
+        precisions = 1 / joined(state.variances, free)
+        inverses = {
+            name: covariance(
+                each * (TUNING.overlap if name in layers else 1), state.variances[name]
             )
-            has_edges = objective.medium.guides or "deviation" in start.values
-            free = self._free(objective) - (set() if has_edges else self.nuisances)
-            found = self.stages.minimise(training, start, free, TUNING.trial_stage)
-            errors = objective.weights * found.simulated.residuals.phase**2
-            return float(errors[hidden].sum()), found, regulariser.weight
+            for name, each in curvature.of.items()
+        }
 
-        if self.options.smoothing != "auto":
-            return trial(self.options.smoothing, estimate, torch.zeros_like(held_out))[1:]
-        first = best = trial(prior.ladder[0], estimate, held_out)
-        for ladder in (prior.ladder[1:], prior.stronger):
-            for weight in ladder if best is first else ():
-                tried = trial(weight, best[1], held_out)
-                if tried[0] >= (1 - prior.least_gain) * best[0]:
-                    break
-                best = tried
-        return best[1:]
+        def evaluate(x: Tensor, guess: Guess) -> Point[Guess]:
+            misfit, gradients, guess = objective.misfit(
+                values | split(x, free, values), free, guess, TUNING.reduction
+            )
+            return Point(x, misfit + prior_at(x), torch.cat(gradients) + precisions * x, guess)
+
+        def prior_at(x: Tensor) -> float:
+            return float((precisions * x * x).sum(dtype=torch.float64)) / 2
+
+        def precondition(gradient: Tensor) -> Tensor:
+            pairs = zip(inverses.values(), split(gradient, free, values).values(), strict=True)
+            return torch.cat([m * g if m.ndim == 1 else (m @ g.double()).float() for m, g in pairs])
+
+        count, steps = max(1, round(plan.length * self.options.iterations)), 0
+        point = evaluate(joined(values, free), curvature.guess)
+        for lower in islice(descend(evaluate, point, precondition), count):
+            point, steps = lower, steps + 1
+            on_step(steps / count)
+        scale = 2 / self.model.lattice.size
+        row = {
+            "step": steps + (state.history[-1]["step"] if state.history else 0),
+            "misfit": scale * (point.loss - prior_at(point.x)),
+            "total": scale * point.loss,
+        }
+        found = {name: part.clone() for name, part in split(point.x, free, values).items()}
+        return replace(state, values=values | found, history=[*state.history, row])
+
+    def _beyond_error(self, values: Values) -> Tensor:
+        """The later guides' contrasts, without what adds no more than the equation errs by."""
+        guidance = self.guidance
+        each = contrasts(guidance, values).split(guidance.counts)
+        pairs = zip(each, guidance.features.split(guidance.counts), strict=True)
+        sizes = torch.stack([(contrast @ features).std() for contrast, features in pairs])
+        says = say(sizes, 1.5 * TUNING.contrast_error * sizes.norm())
+        return (torch.cat(each) * says.repeat_interleave(torch.tensor(guidance.counts)))[
+            len(each[0]) :
+        ]
 
 
-def _noise_pull(objective: Objective) -> float:
-    """The typical force of noise on a step of the deviation. A λ above it leaves the map flat."""
-    fourier, lattice = objective.model.fourier, objective.model.lattice
-    steps = fourier.differences(torch.from_numpy(lattice.active).float())
-    curvature = data_curvature(objective)[0]
-    return float((curvature / steps)[steps > 0].mean().sqrt())
+def say(size: Tensor, error: Tensor | float) -> Tensor:
+    """From 0 for what is well within an `error` of the model, to 1 for what is well beyond."""
+    return size**4 / (size**4 + error**4 + 1e-30)

@@ -1,148 +1,120 @@
-"""Whether, and where, the field bears out what labels or images say."""
+"""The guides' fractions on the fit's grid, as one estimate from all sources.
 
-from dataclasses import replace
-from typing import NamedTuple
+The first guide gives the tissues. Of each later one, only what the earlier ones do not predict is
+kept, and its contrasts are fitted too. So labels say what may be in a voxel, an image corrects how
+much, and a guide that is wrong gets no contrast.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
-from scipy import ndimage
+from nibabel.affines import apply_affine, from_matvec
+from scipy import sparse
+from scipy.spatial.transform import Rotation
+from torch import Tensor
 
-from pifon.data.voxels import scatter
-from pifon.methods.solved.medium import Medium
-from pifon.methods.solved.objective import Objective
-from pifon.methods.solved.options import TUNING
-from pifon.methods.solved.stages import Estimate
-from pifon.methods.solved.unknowns import Values
-from pifon.preprocess.fractions import Fractions
+from pifon.methods.solved.linear import tensor
+from pifon.preprocess.averaging import Voxels
+from pifon.preprocess.fractions import Guide
 
-_NUDGE = 0.3  # voxels
-_SIGNIFICANT = 50.0  # fall of half a χ². Labels a voxel off give hundreds
-_BANDS = (0.5, 1), (0.25, 0.5), (0, 0.25)  # between Gaussian blurs of these variances in voxels²
-_SURROUNDINGS = 0.005  # m
+_NUDGE = 0.0003  # m
+_RIDGE = 1e-4  # of the voxels: each guide's fractions add up to 1, and so are not independent
 
 
-def unexplained_detail(uniform: Estimate, guided: Estimate) -> float:
-    """The share of the phase's detail that the guides leave, beyond what noise accounts for.
+@dataclass(frozen=True, eq=False)
+class Guidance:
+    guides: list[Guide]
+    outlines: Guide | None  # of the regions
+    voxels: Voxels
+    motion: np.ndarray  # (4, 4) in m: of all but the scan's own image, beyond their registration
 
-    Detail is what a uniform medium leaves, blurred by a voxel, which takes most of the noise out.
-    """
-    lattice, fourier = guided.objective.model.lattice, guided.objective.model.fourier
-    scale = guided.objective.weights.sqrt() * torch.from_numpy(lattice.inner)
-    before, after = (scale * each.simulated.residuals.phase for each in (uniform, guided))
+    @cached_property
+    def counts(self) -> list[int]:
+        """Of each guide's tissues."""
+        return [len(guide.tissues) for guide in self.guides] or [0]
 
-    def power(residual: torch.Tensor, band: torch.Tensor) -> float:
-        """In units in which white noise has its variance."""
-        white = torch.randn(len(scale), generator=torch.Generator().manual_seed(0)) * scale.sign()
-        passed, unit = (fourier.filter(each, band).square().sum() for each in (residual, white))
-        return float(passed / unit)
+    @cached_property
+    def fractions(self) -> Tensor:
+        """(tissues of all guides, voxels)."""
+        rows = [guide.moved(self.motion).fractions(self.voxels) for guide in self.guides]
+        return tensor(np.vstack([np.zeros((0, self.voxels.mask.sum()), np.float32), *rows]))
 
-    blur = fourier.gaussian(0)
-    detail, left = power(before, blur), power(after, blur)
-    # Anatomy adds to the longer waves and ringing to the shortest, so noise is the least between.
-    noise = min(power(after, blur**low - blur**high) for low, high in _BANDS)
-    excess = left - (1 + TUNING.negligible) * noise
-    return excess / max(detail - noise, excess) if excess > 0 else 0.0
+    @cached_property
+    def shares(self) -> Tensor:
+        """Of the body, for each of the first guide's tissues."""
+        return self.fractions[: self.counts[0]].mean(1)
 
+    @cached_property
+    def unmixing(self) -> Tensor:
+        """Takes from each guide's fractions what the earlier guides predict of them."""
+        size = len(self.fractions)
+        centred = self.fractions - self.fractions.mean(1, keepdim=True)
+        gram = (centred @ centred.T).double() / centred.shape[1] + _RIDGE * torch.eye(size)
+        unmixing, ends = torch.eye(size), np.cumsum(self.counts).tolist()
+        for first, last in pairwise(ends):
+            predicted = torch.linalg.solve(gram[:first, :first], gram[:first, first:last])
+            unmixing[first:last, :first] = -predicted.T
+        return unmixing
 
-def agreeing(guided: Estimate) -> list[Fractions]:
-    """The guides that have a part in the map which all of them gave together."""
-    medium = guided.objective.medium
-    conductivity = medium.guided(guided.values).numpy()
-    explained = [np.var(_regressed(conductivity, guide)) for guide in medium.guides]
-    least = TUNING.agreement * max(explained)
-    return [guide for guide, part in zip(medium.guides, explained, strict=True) if part >= least]
+    @cached_property
+    def features(self) -> Tensor:
+        """What a unit contrast of each tissue adds to the voxels. Each has a mean of zero."""
+        return self.unmixing @ (self.fractions - self.fractions.mean(1, keepdim=True))
 
+    @cached_property
+    def regions(self) -> sparse.csr_array:
+        """(regions, voxels): the share of each voxel that lies in each."""
+        shares = self.outlines.moved(self.motion).shares(self.voxels) if self.outlines else ()
+        none = sparse.csr_array((0, self.voxels.mask.sum()), dtype=np.float32)
+        return sparse.vstack([none, *(sparse.csr_array(row[None]) for row in shares)], "csr")
 
-def _regressed(conductivity: np.ndarray, guide: Fractions) -> np.ndarray:
-    values = np.linalg.lstsq(guide.values @ guide.values.T, guide.values @ conductivity, 1e-6)[0]
-    return values @ guide.values
+    def mixed(self, conductivity: Tensor) -> Tensor:
+        """The relative variance of σ within each voxel, by the guide with the finest detail."""
+        sources = [guide.source for guide in self.guides]
+        finest = sources.index("reference") if "reference" in sources else 0
+        fractions = self.fractions.split(self.counts)[finest]
+        values = tissue_means(fractions, conductivity).clamp(min=0.3)
+        return (values**2 @ fractions / (values @ fractions).clamp(min=0.1) ** 2 - 1).clamp(0, 2)
 
+    @cached_property
+    def _points(self) -> np.ndarray:
+        return apply_affine(self.voxels.affine, np.argwhere(self.voxels.mask))
 
-def _contrast(medium: Medium, values: Values) -> tuple[torch.Tensor, torch.Tensor]:
-    """Of the guides' conductivity to its median, in S/m; and where that is plain."""
-    guided = medium.guided(values)
-    contrast = guided - guided.median()
-    return contrast, contrast.abs() > TUNING.plain_contrast * medium.unit
+    @cached_property
+    def _radius(self) -> float:
+        return float(np.sqrt(self._points.var(0).sum()))
 
+    def slopes(self, contrasts: Tensor) -> Tensor:
+        """(6, voxels): how the map of these `contrasts` changes with each part of a `step`."""
+        gradient = np.zeros((3, len(self._points)), np.float32)
+        values = (contrasts @ self.unmixing).split(self.counts)
+        for guide, own in zip(self.guides, values, strict=True):
+            if guide.source != "image":
+                image, affine = guide.painted(own.numpy()), self.motion @ guide.affine
+                for axis, sign in np.ndindex(3, 2):
+                    nudge = from_matvec(np.eye(3), (-1) ** sign * _NUDGE * np.eye(3)[axis])
+                    means = self.voxels.averager(nudge @ affine)(image)
+                    gradient[axis] += (-1) ** sign * means / (2 * _NUDGE)
+        arms = (self._points - self._points.mean(0)).T / self._radius
+        return tensor(np.vstack([gradient, np.cross(arms, gradient, axis=0)]))
 
-def suspect_structures(estimate: Estimate) -> np.ndarray:
-    """The voxels of the guides' plain structures that the fit has cancelled."""
-    medium, mask = estimate.objective.medium, estimate.objective.model.lattice.mask
-    contrast, plain = _contrast(medium, estimate.values)
-    cancelled = medium.guided(estimate.values) - medium.properties(estimate.values).conductivity
-    lacking = cancelled / contrast
-    surely, partly = np.zeros((2, *mask.shape), bool)
-    surely[mask], partly[mask] = (plain & (lacking > share) for share in TUNING.lacking)
-    # Gaps are closed, and what is then thinner than two voxels is within the noise.
-    closed = ndimage.minimum_filter(ndimage.maximum_filter(surely, 3), 3) & mask
-    surely = ndimage.binary_opening(
-        ndimage.binary_fill_holes(closed), np.ones(np.minimum(mask.shape, 2))
-    )
-    return ndimage.binary_propagation(surely, mask=partly)[mask] & plain.numpy()
+    def stepped(self, step: np.ndarray) -> np.ndarray:
+        """The motion after a shift, and a turn that moves a typical voxel so far. Both in m."""
+        turn, centre = Rotation.from_rotvec(step[3:] / self._radius), self._points.mean(0)
+        return from_matvec(turn.as_matrix(), centre - turn.apply(centre) + step[:3]) @ self.motion
 
-
-def refuted(guided: Estimate, suspects: np.ndarray) -> np.ndarray:
-    """The voxels at and beside those structures of which the field clearly has next to nothing."""
-    mask = guided.objective.model.lattice.mask
-    # The dilation takes in a structure's partial volumes, and most of its effect on the field.
-    structures = ndimage.label(ndimage.binary_dilation(scatter(suspects, mask) > 0, iterations=2))
-    structures = structures[0][mask]
-    without = Estimate.at(painted_over(guided.objective, guided.values, suspects), guided.values)
-    residual = without.simulated.residuals.phase
-    effect = guided.simulated.residuals.phase - residual
-    # The weights of the fit would hide just those voxels that speak against the guides.
-    weights = guided.objective.model.expected_weights
-    found, expected = (
-        np.bincount(structures, (weights * effect * each).numpy()) for each in (-residual, effect)
-    )
-    # By least squares, the field has found / expected of each structure.
-    absent = (found < TUNING.absent * expected) & (expected / 2 - found > _SIGNIFICANT)
-    # Where the phase is wild even without a structure, as in pulsing CSF, it proves nothing.
-    squares = (weights * residual**2).numpy()
-    rest = np.bincount(structures, squares) / np.bincount(structures).clip(1)
-    absent &= rest < TUNING.wild * np.median(squares)
-    return absent[structures] & (structures > 0)
-
-
-def painted_over(objective: Objective, values: Values, where: np.ndarray) -> Objective:
-    """With the guides' fractions in the voxels of `where` taken from the usual tissue around."""
-    model, medium = objective.model, objective.medium
-    outside = torch.from_numpy(~where) * torch.where(_contrast(medium, values)[1], 1e-3, 1.0)
-    guides = [guide._replace(values=guide.values.copy()) for guide in objective.medium.guides]
-    for guide in guides:
-        for row in guide.values:
-            row[where] = model.fourier.mean(torch.from_numpy(row), outside, _SURROUNDINGS)[where]
-        guide.values[:, where] = guide.values[:, where].clip(1e-6)
-        guide.values[:, where] /= guide.values[:, where].sum(0)
-    return replace(objective, medium=model.medium(guides))
+    @property
+    def displacements(self) -> np.ndarray:
+        """(voxels, 3) in m: by the `motion`."""
+        return apply_affine(self.motion, self._points) - self._points
 
 
-class Shift(NamedTuple):
-    direction: str  # such as "−x"
-    is_far: bool  # more than half a voxel, at which guidance does more harm than good
-
-
-def better_place(guided: Estimate) -> Shift | None:
-    """Where the guides' map would clearly fit the field better, if anywhere."""
-    objective, lattice = guided.objective, guided.objective.model.lattice
-    conductivity = objective.medium.guided(guided.values).numpy() / objective.medium.unit
-
-    def misfit(deviation: np.ndarray) -> float:
-        values = guided.values | {"deviation": torch.from_numpy(deviation)}
-        simulated = objective.simulate(values, guided.guess.fields, TUNING.first_reduction)
-        return float(objective.whitened(simulated.residuals).square().sum(dtype=torch.float64)) / 2
-
-    moves = {
-        sign + "xyz"[axis]: conductivity[source] - conductivity
-        for axis in np.flatnonzero(lattice.active)
-        for sign, source in zip("+−", lattice.neighbours[axis], strict=True)
-    }
-    in_place = misfit(0 * conductivity)
-    gains = {direction: in_place - misfit(_NUDGE * move) for direction, move in moves.items()}
-    best = max(gains, key=gains.__getitem__)
-    # Blurring alone gains the same in both directions.
-    opposite = {"+": "−", "−": "+"}[best[0]] + best[1]
-    lead = gains[best] - max(gains[opposite], 0)
-    if lead < max(_SIGNIFICANT, abs(gains[opposite]) / 2):
-        return None
-    return Shift(best, is_far=misfit(moves[best]) < in_place)
+def tissue_means(fractions: Tensor, conductivity: Tensor) -> Tensor:
+    """The tissues' values that come closest to a map. One voxel at its mean steadies rare ones."""
+    normal = (fractions @ fractions.T).double() + torch.eye(len(fractions))
+    return torch.linalg.solve(
+        normal, (fractions @ conductivity + conductivity.mean()).double()
+    ).float()

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pifon.data.compiled import kernel
 from pifon.data.errors import InputError
 from pifon.data.measurement import Measurement
-from pifon.methods.compiled import kernel
 
 BEHIND, AHEAD = 0, 1
 _FEWEST_INNER = 20

@@ -1,5 +1,12 @@
-"""εc(θ): tissue values mixed linearly by each voxel's fractions, plus each voxel's deviation."""
+"""εc(θ): a level, the contrasts of the guides' tissues, and deviations from those.
 
+    σ = σ̄ · (1 + Σ contrast · fraction + Σ region + grown(deviation) + Σ carrier · deviation)
+
+A deviation is a sum of bumps of several sizes, and its carrier says where it acts. All contrast is
+relative to σ̄, so that no prior gains by another level.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +14,33 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from pifon.methods.solved.box import Box, Bumps
+from pifon.methods.solved.guidance import Guidance
+from pifon.methods.solved.lattice import Lattice
+from pifon.methods.solved.linear import Linear
 from pifon.methods.solved.options import TUNING
-from pifon.methods.solved.unknowns import Block, Values
-from pifon.physics.medium import EPS0, angular
-from pifon.preprocess.fractions import Fractions
+from pifon.methods.solved.unknowns import Values, spreads
 
-# In units of the typical conductivity:
+# In units of σ̄:
 _FLOOR, _KNEE = 0.001, 0.05  # σ stays above the one, and bends toward it within the other
 _DRY = 0.1  # below this, εr follows σ no further
+_LARGE = 0.15  # of the body: such a tissue has a slow change of its own
+
+
+class Deviation(NamedTuple):
+    """Its unknowns are the heights of each of `bumps`."""
+
+    name: str
+    bumps: list[Bumps]
+    carrier: Tensor | None = None
+
+    @property
+    def layers(self) -> dict[str, Bumps]:
+        return {f"{self.name} {size}": bumps for size, bumps in enumerate(self.bumps)}
+
+    def field(self, values: Values) -> Tensor:
+        volumes = [bumps.volume(values[name]) for name, bumps in self.layers.items()]
+        return self.bumps[0].box.values(sum(volumes[1:], volumes[0]))
 
 
 class Properties(NamedTuple):
@@ -22,74 +48,117 @@ class Properties(NamedTuple):
     permittivity: Tensor  # relative
 
 
+class Parts(NamedTuple):
+    """What the unknowns add up to in each voxel."""
+
+    level: Tensor  # ln σ̄, over the typical σ
+    relative: Tensor  # σ over σ̄
+    permittivity: Tensor  # ln εr over the typical εr, beyond what follows σ
+
+
+def variances_of(guidance: Guidance) -> Values:
+    """Of the medium's unknowns, but for the deviations."""
+    first, spread = guidance.counts[0], TUNING.contrast_spread
+    return spreads(
+        level=(1, spread),
+        tissues=(first, spread),
+        contrasts=(sum(guidance.counts) - first, spread),
+        regions=(guidance.regions.shape[0], spread),
+        motion=(6 * any(g.source != "image" for g in guidance.guides), TUNING.motion_spread),
+        permittivity_level=(1, spread),
+        permittivity=(first, TUNING.permittivity_spread),
+    )
+
+
+def contrasts(guidance: Guidance, values: Values) -> Tensor:
+    """Of each of `Guidance.features`. No tissue of the first guide has a negative σ."""
+    tissues = 1 + values["tissues"] - values["tissues"] @ guidance.shares
+    return torch.cat([positive(tissues), values["contrasts"]])
+
+
+def guided(guidance: Guidance, values: Values) -> Tensor:
+    """σ over σ̄, from the guides alone."""
+    return 1 + contrasts(guidance, values) @ guidance.features
+
+
+def deviations_of(box: Box, guidance: Guidance, values: Values, of_eps: bool) -> list[Deviation]:
+    """Bumps of all sizes; a gain on what the guides show; and each large tissue's slow change."""
+    finest = max(TUNING.bumps[0], box.spacing[np.array(box.shape) > 1].min())
+    doublings = max(0, round(np.log2(TUNING.bumps[1] / finest)))
+    sizes = [Bumps(box, finest * 2**n) for n in range(1 + doublings)]
+    found = [Deviation("conductivity", sizes)] + [Deviation("permittivity", sizes[-3:])] * of_eps
+    if not guidance.guides:
+        return found
+    relative, first = guided(guidance, values), guidance.counts[0]
+    structures = [Bumps(box, TUNING.structure), Bumps(box, 2 * TUNING.structure)]
+    found.append(Deviation("gain", structures, relative - relative.quantile(_LARGE)))
+    if guidance.guides[0].source == "labels" and len(guidance.guides) > 1:
+        unlabelled = values["contrasts"] @ guidance.features[first:]
+        found.append(Deviation("unlabelled", structures[:1], unlabelled))
+    slow, large = [Bumps(box, TUNING.bumps[1])], torch.where(guidance.shares > _LARGE)[0]
+    return found + [Deviation(f"tissue {n}", slow, guidance.fractions[n]) for n in large]
+
+
+@dataclass(frozen=True, eq=False)
 class Medium:
-    """The first of `guides` gives the tissues, and the others add contrasts of σ to it.
+    """For one round of a fit, whose start gives `mixed`, `median` and `slopes`."""
 
-    With none, the body is one tissue. `typical` is σ in S/m and εr, where the fit starts. Unknowns
-    that the values lack count as zero.
-    """
+    typical: tuple[float, float]  # σ in S/m and εr, where the fit starts
+    guidance: Guidance
+    deviations: list[Deviation]
+    mixed: Tensor  # see `Guidance.mixed`
+    median: float  # of σ over σ̄, which has the typical εr
+    slopes: Tensor  # see `Guidance.slopes`
 
-    def __init__(
-        self, guides: list[Fractions], voxels: int, typical: tuple[float, float], frequency: float
-    ) -> None:
-        self.guides, self.omega_eps0 = guides, angular(frequency) * EPS0
-        self.unit, self.typical_permittivity = typical
-        self.fractions = torch.from_numpy(guides[0].values) if guides else torch.ones(1, voxels)
-        others = [guide.values - guide.values.mean(1, keepdims=True) for guide in guides[1:]]
-        self.contrasts = torch.from_numpy(np.vstack([np.zeros((0, voxels), np.float32), *others]))
-        self.shares = self.fractions.mean(1)
-        tissues = len(self.fractions)
-        self.blocks = {
-            "conductivity": Block(tissues, TUNING.conductivity_spread),
-            "contrast": Block(len(self.contrasts), TUNING.conductivity_spread),
-            "permittivity": Block(tissues if tissues > 1 else 0, TUNING.permittivity_spread),
-            "permittivity_level": Block(1, TUNING.level_spread),
-            "deviation": Block(voxels),
-            "permittivity_deviation": Block(voxels),
-            "distrust": Block(voxels),  # 1 where the guides' contrast is not in the field
-        }
+    @property
+    def layers(self) -> dict[str, Bumps]:
+        return {name: bumps for each in self.deviations for name, bumps in each.layers.items()}
 
-    def tissues(self, values: Values) -> Properties:
-        relative = _positive(1 + values.get("conductivity", 0 * self.shares))
-        logs = _following(relative, self.shares @ relative)
-        logs = logs + values.get("permittivity_level", 0) + values.get("permittivity", 0)
-        return Properties(self.unit * relative, self.typical_permittivity * logs.exp())
+    def expected(self, values: Values) -> Tensor:
+        """σ over σ̄, from the guides and the regions."""
+        regions = self.guidance.regions
+        in_regions = Linear.apply(values["regions"], regions.T.dot, regions.dot)
+        return guided(self.guidance, values) + values["motion"] @ self.slopes + in_regions
 
-    def level(self, values: Values) -> float:
-        """The tissues' mean conductivity in S/m."""
-        return float(self.shares @ self.tissues(values).conductivity)
+    def parts(self, values: Values) -> Parts:
+        relative, tissues = self.expected(values), self.guidance.features[: self.guidance.counts[0]]
+        permittivity = values["permittivity_level"] + values["permittivity"] @ tissues
+        for deviation in self.deviations:
+            field = deviation.field(values)
+            if deviation.name == "permittivity":
+                permittivity = permittivity + field
+            elif deviation.carrier is None:
+                relative = relative + grown(field)
+            else:
+                relative = relative + deviation.carrier * field
+        return Parts(values["level"].expand(len(relative)), relative, permittivity)
 
-    def guided(self, values: Values) -> Tensor:
-        """The conductivity that the guides alone give, in S/m."""
-        conductivity = self.tissues(values).conductivity @ self.fractions
-        if "contrast" in values:
-            conductivity = conductivity + (self.unit * values["contrast"]) @ self.contrasts
-        return conductivity
-
-    def properties(self, values: Values) -> Properties:
-        tissues, relative = self.tissues(values), self.guided(values) / self.unit
-        if "distrust" in values:
-            relative = relative - values["distrust"] * (relative - relative.median())
-        if "deviation" in values and self.guides:
-            relative = relative + values["deviation"]
-        elif "deviation" in values:
-            logs = torch.asinh(TUNING.compression * values["deviation"]) / TUNING.compression
-            relative = relative * logs.exp()
-        relative = _positive(relative)
-
-        logs = _following(relative, tissues.conductivity / self.unit @ self.fractions)
-        logs = logs + values.get("permittivity_deviation", 0)
-        return Properties(self.unit * relative, tissues.permittivity @ self.fractions * logs.exp())
-
-    def eps_c(self, values: Values) -> Tensor:
-        conductivity, permittivity = self.properties(values)
-        return torch.complex(permittivity, conductivity / -self.omega_eps0)
+    def properties(self, parts: Parts, as_seen: bool = False) -> Properties:
+        """Currents cross some layers in a voxel in series, so the field sees less than the mean."""
+        relative = positive(parts.relative)
+        if as_seen:
+            relative = relative * torch.exp(-TUNING.mixing * self.mixed)
+        following = TUNING.following * ((relative + _DRY) / (self.median + _DRY)).log()
+        return Properties(
+            self.typical[0] * parts.level.exp() * relative,
+            self.typical[1] * (parts.permittivity + following).exp(),
+        )
 
 
-def _positive(relative: Tensor) -> Tensor:
+def equation_error(relative: Tensor, lattice: Lattice) -> Tensor:
+    """As a deviation of σ over σ̄. The equation is exact to first order in the contrast."""
+    contrast = (relative - relative.median()).abs()
+    return TUNING.contrast_error * nearby(contrast * contrast.clamp(max=1), lattice)
+
+
+def nearby(sizes: Tensor, lattice: Lattice) -> Tensor:
+    return sizes.maximum(torch.from_numpy(lattice.pooled(sizes.numpy())))
+
+
+def positive(relative: Tensor) -> Tensor:
     return _FLOOR + softplus(relative, 1 / _KNEE)
 
 
-def _following(relative: Tensor, reference: Tensor) -> Tensor:
-    """The change of ln εr that goes with a change of σ from `reference`."""
-    return TUNING.following * ((relative + _DRY) / (reference + _DRY)).log()
+def grown(deviation: Tensor) -> Tensor:
+    """Like exp − 1 for a slight one. A plain one rises linearly, and none takes all σ away."""
+    return deviation + (1 + deviation**2).sqrt() - 1

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from pifon.data.compiled import kernel
 from pifon.data.errors import ConvergenceError
-from pifon.methods.compiled import kernel
 from pifon.methods.solved.lattice import AHEAD, Lattice
 from pifon.methods.solved.stencil import Stencil, residual, row_sums
 

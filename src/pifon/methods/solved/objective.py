@@ -1,7 +1,7 @@
-"""Σ w · (observe(solve(εc(θ)), ν) − data)² / 2 + λR(θ), and its gradient."""
+"""The misfit r · C⁻¹ r / 2 of r = observe(solve(εc(θ)), ν) − data, and its gradient."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,42 +11,19 @@ from torch import Tensor
 from pifon.data.errors import ConvergenceError
 from pifon.data.measurement import Measurement
 from pifon.methods.solved.axial_field import axial_flux
+from pifon.methods.solved.box import Box
 from pifon.methods.solved.equation import Equation
+from pifon.methods.solved.errors import Errors
 from pifon.methods.solved.forward import ForwardModel, Solution
-from pifon.methods.solved.fourier import Fourier
 from pifon.methods.solved.lattice import Lattice
-from pifon.methods.solved.medium import Medium
-from pifon.methods.solved.observation import Detail, Observation, Residuals
-from pifon.methods.solved.options import TUNING, SolvedOptions
-from pifon.methods.solved.regulariser import Regulariser
+from pifon.methods.solved.medium import Medium, Parts
+from pifon.methods.solved.observation import Observation
+from pifon.methods.solved.options import SolvedOptions
 from pifon.methods.solved.start import find_start
-from pifon.methods.solved.unknowns import Unknowns, Values
-from pifon.methods.solved.weights import expected_weights
-from pifon.preprocess.fractions import Fractions
+from pifon.methods.solved.unknowns import Values
+from pifon.physics.medium import EPS0, angular
 
 _TRUSTED_CORRECTION = 0.05  # of the loss, for a solve's inexactness. Beyond it, the solve is lost
-
-
-class Model:
-    """How the scan was made: all that stays the same throughout a fit."""
-
-    def __init__(self, measurement: Measurement, options: SolvedOptions) -> None:
-        self.measurement, self.frequency = measurement, measurement.frequency
-        self.lattice = lattice = Lattice.of(measurement)
-        self.start, self.fourier = find_start(measurement, lattice, options), Fourier(lattice)
-        self.observation = Observation(measurement, lattice, self.start, options.fit_ramp)
-        self.expected_weights = expected_weights(measurement, lattice, self.start)
-
-        equations, bore = [], measurement.grid.bore
-        for axis in [bore, -bore] if measurement.transceive else [bore]:
-            flux = np.zeros((3, lattice.size), np.complex64)
-            if options.estimate_bz and lattice.active.all():
-                flux = axial_flux(lattice, axis, self.start.field)
-            equations.append(Equation.of(lattice, axis, self.frequency, flux))
-        self.forward = ForwardModel(lattice, equations, options.solver_iterations)
-
-    def medium(self, guides: list[Fractions]) -> Medium:
-        return Medium(guides, self.lattice.size, self.start.typical, self.frequency)
 
 
 class Guess(NamedTuple):
@@ -63,103 +40,94 @@ class Guess(NamedTuple):
 class Simulated(NamedTuple):
     """The scan that some values predict. The tensors carry their autograd graphs."""
 
+    parts: Parts
     eps_c: Tensor
     boundary: Tensor
     solutions: list[Solution]
     fields: Tensor
-    residuals: Residuals
+    residuals: list[Tensor]  # of the phase, and of any magnitude
 
 
-@dataclass(frozen=True)
+class Model:
+    """How the scan was made: all that stays the same throughout a fit."""
+
+    def __init__(self, measurement: Measurement, options: SolvedOptions) -> None:
+        self.measurement, self.lattice = measurement, Lattice.of(measurement)
+        self.box = Box(self.lattice)
+        self.start = find_start(measurement, self.lattice, self.box, options)
+        self.observation = Observation(measurement, self.lattice, self.box, self.start)
+
+        equations, bore = [], measurement.grid.bore
+        for axis in [bore, -bore] if measurement.transceive else [bore]:
+            flux = np.zeros((3, self.lattice.size), np.complex64)
+            if options.estimate_bz and self.lattice.active.all():
+                flux = axial_flux(self.lattice, axis, self.start.field)
+            equations.append(Equation.of(self.lattice, axis, measurement.frequency, flux))
+        self.forward = ForwardModel(self.lattice, equations, options.solver_iterations)
+        self.first_guess = Guess.of([self.start.field] * len(equations))
+
+    def simulate(self, medium: Medium, values: Values, guess: Guess, reduction: float) -> Simulated:
+        parts, observation = medium.parts(values), self.observation
+        conductivity, permittivity = medium.properties(parts, as_seen=True)
+        loss = conductivity / (angular(self.measurement.frequency) * EPS0)
+        eps_c = torch.complex(permittivity, -loss)
+        boundary = observation.boundary(values, eps_c)
+        solutions = self.forward.solve(_array(eps_c), _array(boundary), guess.fields, reduction)
+        fields = torch.from_numpy(np.stack([each.field for each in solutions]))
+        fields.requires_grad_(eps_c.requires_grad)
+        residuals = [observation.phase_residual(values, fields)]
+        if observation.has_magnitude:
+            residuals.append(observation.magnitude_residual(values, fields))
+        return Simulated(parts, eps_c, boundary, solutions, fields, residuals)
+
+    def gradients(
+        self,
+        simulated: Simulated,
+        pulls: list[Tensor],
+        by: list[Tensor],
+        guess: Guess,
+        reduction: float,
+    ) -> tuple[list[Tensor], float, Guess]:
+        """Of Σ pull · residual; what that would gain from exact solves; and the next guess."""
+        grad = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+        by_fields, *direct = grad(simulated.residuals, [simulated.fields, *by], pulls)
+        # PyTorch's gradients are conjugated.
+        found = self.forward.vjp(
+            simulated.solutions, by_fields.numpy().conj(), guess.adjoints, reduction
+        )
+        by_medium = torch.from_numpy(np.conj(sum(each.by_medium for each in found)))
+        by_boundary = torch.from_numpy(np.conj(sum(each.by_boundary for each in found)))
+        solved = grad([simulated.eps_c, simulated.boundary], by, [by_medium, by_boundary])
+        guess = Guess([each.field for each in simulated.solutions], [f.adjoint for f in found])
+        gradients = [one + other for one, other in zip(direct, solved, strict=True)]
+        return gradients, sum(each.correction for each in found), guess
+
+
+@dataclass(frozen=True, eq=False)
 class Objective:
     model: Model
     medium: Medium
-    weights: Tensor  # of the phase's voxels
-    width: float  # m: see `Detail`
-    regulariser: Regulariser | None = None  # None as long as there is no deviation
+    errors: list[Errors | None]  # of each residual; None for one that is already white
 
-    @cached_property
-    def detail(self) -> Detail:
-        return Detail(self.model.fourier, self.weights, self.width)
+    def pulls(self, simulated: Simulated) -> list[Tensor]:
+        pairs = zip(self.errors, (r.detach() for r in simulated.residuals), strict=True)
+        return [errors.pull(residual) if errors else residual for errors, residual in pairs]
 
-    @cached_property
-    def magnitude_detail(self) -> Detail | None:
-        """None unless each voxel has a measured magnitude. Those are held out with the phase."""
-        if not self.model.start.magnitude_noise:
-            return None
-        return Detail(self.model.fourier, self.weights.sign(), self.width)
-
-    def simulate(self, values: Values, fields: list[np.ndarray], reduction: float) -> Simulated:
-        forward, observation = self.model.forward, self.model.observation
-        eps_c = self.medium.eps_c(values)
-        boundary = observation.boundary(values, eps_c)
-        solutions = forward.solve(_array(eps_c), _array(boundary), fields, reduction)
-        solved = torch.from_numpy(np.stack([each.field for each in solutions]))
-        solved.requires_grad_(eps_c.requires_grad)
-        residuals = observation.residuals(values, solved, self.detail, self.magnitude_detail)
-        return Simulated(eps_c, boundary, solutions, solved, residuals)
-
-    def settle(self, values: Values) -> Simulated:
-        """An accurate solve, which depends on nothing that came before."""
-        fields = [self.model.start.field] * len(self.model.forward.equations)
-        # The solvers are most of its size, and only a gradient needs them.
-        return self.simulate(values, fields, TUNING.final_reduction)._replace(solutions=[])
-
-    def whitened(self, residuals: Residuals) -> Tensor:
-        """One vector, whose entries would have unit variance if the model were exact."""
-        parts = [self.weights.sqrt() * residuals.phase]
-        if residuals.magnitude is not None:
-            counted = self.magnitude_detail.weights if self.magnitude_detail else 1
-            parts.append(counted * residuals.magnitude)
-        return torch.cat(parts)
-
-    def evaluate(
-        self,
-        unknowns: Unknowns,
-        values: Values,
-        guess: Guess,
-        reduction: float,
-        probe: torch.Generator | None = None,
-    ) -> tuple[float, Tensor, Guess]:
-        """The loss, its gradient by `unknowns`, and where to start next time.
-
-        With a `probe`, the gradient is that which pure noise would give to the misfit.
-        """
-        free = {name: values[name].detach().requires_grad_() for name in unknowns.blocks}
-        simulated = self.simulate(values | free, guess.fields, reduction)
-        whitened = self.whitened(simulated.residuals)
-        if probe is None:
-            loss = whitened.square().sum(dtype=torch.float64) / 2 + unknowns.prior(free)
-        else:
-            loss = whitened @ torch.randn(len(whitened), generator=probe)
-        loss.backward()
-        correction, adjoints = self._through_the_solves(simulated, guess.adjoints, reduction)
-        gradients = {name: leaf.grad for name, leaf in free.items() if leaf.grad is not None}
-        total = loss.item() + correction
-        if probe is None:
-            if not abs(correction) < _TRUSTED_CORRECTION * max(loss.item(), len(whitened)):
-                raise ConvergenceError("The solve for the field did not converge.")
-            for name in self.regulariser.stiffness if self.regulariser else ():
-                if self.regulariser and name in free:
-                    cost, gradient = self.regulariser.penalty(name, values[name])
-                    total, gradients[name] = total + cost, gradients[name] + gradient
-        fields = [each.field for each in simulated.solutions]
-        return total, unknowns.join(gradients), Guess(fields, adjoints)
-
-    def _through_the_solves(
-        self, simulated: Simulated, guesses: list[np.ndarray], reduction: float
-    ) -> tuple[float, list[np.ndarray]]:
-        """Carry the fields' gradient on to the unknowns. PyTorch's gradients are conjugated."""
-        assert simulated.fields.grad is not None
-        by_fields = simulated.fields.grad.numpy().conj()
-        found = self.model.forward.vjp(simulated.solutions, by_fields, guesses, reduction)
-        by_medium = np.conj(sum(each.by_medium for each in found))
-        by_boundary = np.conj(sum(each.by_boundary for each in found))
-        torch.autograd.backward(
-            [simulated.eps_c, simulated.boundary],
-            [torch.from_numpy(by_medium), torch.from_numpy(by_boundary)],
+    def misfit(
+        self, values: Values, free: list[str], guess: Guess, reduction: float
+    ) -> tuple[float, list[Tensor], Guess]:
+        """r · C⁻¹ r / 2, its gradient by the `free` unknowns, and where to start next time."""
+        leaves = {name: values[name].detach().requires_grad_() for name in free}
+        simulated = self.model.simulate(self.medium, values | leaves, guess, reduction)
+        pulls = self.pulls(simulated)
+        pairs = zip(pulls, simulated.residuals, strict=True)
+        misfit = sum(float(pull.double() @ r.detach().double()) for pull, r in pairs) / 2
+        gradients, correction, guess = self.model.gradients(
+            simulated, pulls, list(leaves.values()), guess, reduction
         )
-        return sum(each.correction for each in found), [each.adjoint for each in found]
+        if not abs(correction) < _TRUSTED_CORRECTION * max(misfit, self.model.lattice.size):
+            raise ConvergenceError("The solve for the field did not converge.")
+        return misfit + correction, gradients, guess
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What a user may set of `variant=solved`, and every number that was tuned."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pydantic import PositiveFloat, PositiveInt
 
@@ -22,117 +22,60 @@ class SolvedOptions(Options):
     uncertainty: bool = True
 
 
-@dataclass(frozen=True)
-class Prior:
-    """What is expected of the deviation, whose unit is the typical conductivity."""
+class Round(NamedTuple):
+    """The errors and the priors are estimated, and then the `free` unknowns fitted."""
 
-    rounding: float  # steps between neighbours count by their square below this, linearly above
-    ridge: float  # weight of the deviation's own square, beside that of its steps
-    plain: float  # a deviation beyond this costs only by its logarithm
-    permittivity_stiffness: float  # weight of εr's deviation beside σ's
-    ladder: tuple[float, ...]  # weights that are tried in turn, while held-out voxels gain
-    stronger: tuple[float, ...]  # tried in their place if the second is worse than the first
-    least_gain: float  # of the held-out misfit, which the next weight must bring
-    outlying: float  # a neighbourhood's mean square residual, over the median, that is discounted
-    radial: float  # ties grow by this power of the distance from the centre, as noise's pull does
-    # After the trials, steps are tied less where the map shows an edge:
-    sharpenings: int
-    sharpened_weight: float  # over the weight that the trials chose
-    edge: float  # the size of a step at which its tie is loosened by a factor of 2^power
-    power: float
-    pooling: tuple[float, float]  # voxels over which steps are pooled: across an edge, along it
-    blurring: float  # voxels: the most probable map is spikier than the expected one
+    length: float  # in units of `SolvedOptions.iterations`
+    free: tuple[Literal["tissues", "contrasts", "placement", "deviations"], ...]
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """Chosen on `head-3t`, `brain-snr100.h5` and procedural heads 1 and 2. See docs/solved.md."""
+    """docs/solved.md says on which scans these were chosen."""
 
-    # With guidance a deviation is rare, and either slight or plain: a drift, or a lesion. Its
-    # weights are in units of the pull that noise alone has on a step.
-    guided: Prior = Prior(
-        rounding=0.02,
-        ridge=0.8,
-        plain=0.15,
-        permittivity_stiffness=3.0,
-        ladder=(1.0, 0.5, 0.25),
-        stronger=(),
-        least_gain=0.025,
-        outlying=3.0,
-        radial=1.0,
-        sharpenings=2,
-        sharpened_weight=1.8,
-        edge=0.025,
-        power=1.0,
-        pooling=(0.9, 1.8),
-        blurring=0.0,
-    )
-    # Alone, the deviation is the whole anatomy: smooth between many small steps.
-    alone: Prior = Prior(
-        rounding=1.0,
-        ridge=0.003,
-        plain=10.0,
-        permittivity_stiffness=30.0,
-        ladder=(6.0, 2.0, 0.7, 0.25),
-        stronger=(25.0, 100.0, 400.0),
-        least_gain=0.0,
-        outlying=5.0,
-        radial=0.0,
-        sharpenings=1,
-        sharpened_weight=0.7,
-        edge=0.1,
-        power=1.2,
-        pooling=(0.5, 1.7),
-        blurring=0.4,
-    )
-    compression: float = 1.5  # alone, deviations beyond its inverse count as a power, not a log
+    # The finite volumes' own errors.
+    sharpening: float = 0.1  # voxels²: a face's medium is the mean of two voxels, which blurs
+    mixing: float = 0.18  # of the relative variance of σ in a voxel, by which the field sees less
+    # Shares of the Nyquist limit, beyond which the errors are taken to outgrow the noise. They
+    # are alike at every edge, so they would bias the tissues more than they do one lesion.
+    resolved_for_tissues: float = 0.4
+    resolved: float = 0.7
+    # The equation's, mostly for lack of Bz.
+    level_error: float = 0.04  # of σ
+    contrast_error: float = 0.1  # of a strong contrast nearby
+    detail_error: float = 0.2  # of what the first guide lacks, and the others or the field add
+
+    # C.
+    local_mean: float = 0.012  # m: the spacing of the bumps over which it is taken
+    smooth_error: float = 0.005  # of |εc|: the least that the residual's long waves count for
+    error_share: float = 0.04  # of their power, once deviations are there to explain the rest
+    least_noise: float = 3e-4  # rad, or of the median magnitude
+    rough: float = 4.0  # times the median power: a neighbourhood so rough counts half
+    far: float = 10.0  # times the median residual: a voxel so far off counts half
 
     # The prior on εr: that of brain tissue at each frequency in Hz, rising with water as σ does.
     typical_permittivity: tuple[tuple[float, float], ...] = ((64e6, 82), (128e6, 63), (298e6, 52))
     following: float = 0.25  # d ln εr / d ln σ
     # Deviations of the Gaussian priors.
-    conductivity_spread: float = 2.0  # of a tissue's σ, over the typical σ
+    contrast_spread: float = 1.0  # of a tissue's or a region's σ over the mean σ, and of each level
     permittivity_spread: float = 0.3  # of a tissue's ln εr, beyond what follows σ
-    level_spread: float = 1.0  # of the whole body's ln εr
-    magnitude_spread: float = 0.02  # of each smooth term of ln|B1+| on the boundary
-    magnitude_degree: int = 3
-    ramp_spread: float = 10.0  # rad/m
-    centroid_spread: float = 0.1  # voxels, for an e-fold rise of the image across one
+    boundary_spread: float = 0.1  # rad, or of the median magnitude
+    ramp_spread: float = 5.0  # rad/m
+    motion_spread: float = 0.001  # m, in one round
 
-    # The equation errs smoothly, mostly for lack of Bz. So the residual's Gaussian mean over
-    # these widths in m counts little: a narrow one while tissue values form, a wider one after.
-    tissue_width: float = 0.006
-    deviation_width: float = 0.012
-    smooth_discount: float = 0.97
-    # In voxels²: a scanner's samples are sharper than the mean of two voxels on a face makes them.
-    point_sharpness: float = 0.05
+    # The deviations.
+    bumps: tuple[float, float] = 0.002, 0.032  # m: the least and the greatest spacing
+    structure: float = 0.008  # m: that of the bumps which scale what the guides show
+    overlap: float = 5.0  # so many bumps share what the data say of one place
+    standing_out: float = 4.0  # times the expected power, beyond which a bump's prior widens
 
-    noise_width: float = 0.008  # m, over which the noise's level is taken from the residuals
-    noise_range: tuple[float, float] = (0.3, 2.0)  # of the factor that this puts on a weight
-    lone_outlier: float = 12.0  # a voxel's own squared residual, over the median
-    missing_boundary: float = 0.1  # weight of a boundary value that was filled in
-
-    held_out: float = 0.1  # of the inner voxels, during the trials
-    unexplained: float = 0.45  # of the field's detail: guidance that leaves more is dropped
-    sufficient: float = 0.2  # labels that leave less than this need no image's help
-    negligible: float = 0.2  # of the noise's share in that detail, which is never held against it
-    agreement: float = 0.3  # of the guided map's variance, that each source must explain
-    distrust_stiffness: float = 0.3  # weight of the local distrust in guidance, beside σ's
-    # A structure is suspect where the fit cancels the first share of its contrast, and from there
-    # on for as far as it cancels the second. It is taken out if the field has less than `absent`.
-    lacking: tuple[float, float] = (0.35, 0.2)
-    absent: float = 0.25
-    wild: float = 4.3  # a structure's mean square residual over the body's median: noise gives 2.2
-    plain_contrast: float = 0.7  # of the typical σ: smaller contrasts are left to the deviation
-
-    # Lengths of the stages, in units of `SolvedOptions.iterations`.
-    uniform_stage: float = 0.15
-    tissue_stage: float = 0.2
-    # Voxels finer than this side in m have more noise on the boundary, and so the tissues' values
-    # form more slowly. Their stages grow by the ratio's square, up to this factor.
-    fine_voxels: tuple[float, float] = (0.002, 3.0)
-    trial_stage: float = 0.3
-    sharpening_stage: float = 0.4
+    rounds: tuple[Round, ...] = (
+        Round(0.25, ("tissues", "contrasts")),
+        Round(0.25, ("tissues", "contrasts", "placement")),
+        Round(0.2, ("tissues", "contrasts", "placement")),
+        Round(0.2, ("tissues", "placement")),
+        *[Round(0.25, ("deviations",))] * 4,
+    )
     # Of a solve's error. Each starts from the last, so that errors do not persist.
     reduction: float = 0.2
     first_reduction: float = 0.02

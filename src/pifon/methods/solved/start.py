@@ -4,15 +4,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from pifon.data.measurement import Measurement
-from pifon.data.voxels import scatter
+from pifon.methods.solved.box import Box
+from pifon.methods.solved.errors import Errors
 from pifon.methods.solved.lattice import Lattice
+from pifon.methods.solved.linear import tensor
 from pifon.methods.solved.options import TUNING, SolvedOptions
 from pifon.physics.medium import EPS0, angular, conductivity_of
 from pifon.preprocess.b1_map import MapSamples, map_samples
 from pifon.preprocess.estimates import estimate
 from pifon.preprocess.gaps import filled
+from pifon.preprocess.noise import voxel_weights
 from pifon.preprocess.polynomials import monomials, robust_fit
 
 _DEGREE = 4  # of the polynomial that follows the phase across a head
@@ -25,26 +29,27 @@ class Start(NamedTuple):
     """Arrays run over the body's voxels, with their gaps filled."""
 
     phase: np.ndarray  # rad, without `ramp`
+    mended_phase: np.ndarray  # with its outliers replaced by their surroundings
+    weights: Tensor  # of the phase, without those outliers
     smooth_phase: np.ndarray  # its polynomial fit, with a mean of zero
     ramp: np.ndarray  # (3,) in rad/m
-    phase_noise: float  # rad, in a typical voxel
     magnitude: np.ndarray  # over `scale`: measured, fitted to `samples`, or modelled
-    magnitude_noise: float  # over `scale`; 0 unless each voxel has a measured magnitude
     samples: MapSamples | None  # if the B1+ map has a grid of its own
     scale: float
     typical: tuple[float, float]  # σ in S/m, and εr
 
     @property
     def field(self) -> np.ndarray:
-        return (self.magnitude * np.exp(1j * self.phase)).astype(np.complex64)
+        return (self.magnitude * np.exp(1j * self.mended_phase)).astype(np.complex64)
 
 
-def find_start(measurement: Measurement, lattice: Lattice, options: SolvedOptions) -> Start:
+def find_start(
+    measurement: Measurement, lattice: Lattice, box: Box, options: SolvedOptions
+) -> Start:
     mask, samples = measurement.mask, map_samples(measurement)
     points, in_each_voxel = measurement.grid.positions(mask), samples is None
     of_phase = replace(measurement, magnitude=None)
     estimates = estimate(of_phase)
-    phase_noise, magnitude_noise = estimates.working_noise, 0.0
     permittivity = _prior_permittivity(measurement.frequency, options)
 
     if measurement.magnitude is not None and in_each_voxel:
@@ -54,15 +59,12 @@ def find_start(measurement: Measurement, lattice: Lattice, options: SolvedOption
         phase += np.angle(field * np.exp(-1j * phase))
         estimates = estimate(measurement)
         permittivity = float(np.clip(estimates.eps_c.real, *_PERMITTIVITY_RANGE))
-        of_magnitude = replace(
-            of_phase, phase=np.where(measurement.measured, scatter(magnitude, mask), np.nan)
-        )
-        magnitude_noise = max(estimate(of_magnitude).noise, estimates.peak / 1000)
     else:
         phase = filled(of_phase.signal[mask], points)
     conductivity = max(conductivity_of(estimates.eps_c, measurement.frequency), _LEAST_CONDUCTIVITY)
 
-    smooth_phase, ramp = _smooth_phase(phase, lattice, measurement.transceive and options.fit_ramp)
+    has_ramp = measurement.transceive and options.fit_ramp
+    smooth_phase, ramp = _smooth_phase(phase, lattice, measurement.grid.bore, has_ramp)
     if samples is not None:
         magnitude = samples.smooth
     elif measurement.magnitude is None:
@@ -71,17 +73,43 @@ def find_start(measurement: Measurement, lattice: Lattice, options: SolvedOption
             (-loss_ratio * smooth_phase).clip(-_STEEPEST_MAGNITUDE, _STEEPEST_MAGNITUDE)
         )
     scale = float(np.median(magnitude))
+    phase, weights = phase - lattice.positions @ ramp, expected_weights(measurement)[0]
+    mended = phase
+    if options.discount_outliers:
+        mended, weights = _mended(phase, smooth_phase, weights, box, lattice)
     return Start(
-        phase=phase - lattice.positions @ ramp,
+        phase=phase,
+        mended_phase=mended,
+        weights=weights,
         smooth_phase=smooth_phase,
         ramp=ramp,
-        phase_noise=phase_noise,
         magnitude=magnitude / scale,
-        magnitude_noise=magnitude_noise / scale,
         samples=samples,
         scale=scale,
         typical=(conductivity, permittivity),
     )
+
+
+def expected_weights(measurement: Measurement) -> list[Tensor]:
+    """From the signal's strength: of the phase, and of a magnitude that each voxel has."""
+    mask, weights = measurement.mask, voxel_weights(measurement)
+    if measurement.magnitude is None or map_samples(measurement) is not None:
+        return [tensor(weights[mask])]
+    if measurement.image is None:
+        weights = voxel_weights(replace(measurement, image=measurement.magnitude))
+    return [tensor(weights[mask]), tensor(measurement.measured[mask])]
+
+
+def _mended(
+    phase: np.ndarray, smooth: np.ndarray, weights: Tensor, box: Box, lattice: Lattice
+) -> tuple[np.ndarray, Tensor]:
+    """Beyond a band of balanced SSFP the phase is smooth again, but far from the polynomial."""
+    off = tensor(phase - smooth - np.median(phase - smooth))
+    weights = weights / (1 + (off / (TUNING.far * off.abs().median() + 1e-3)) ** 4)
+    errors = Errors(box, weights).without_outliers(off, weights, lattice)
+    errors = errors.without_outliers(off, weights, lattice)
+    lost = (1 - errors.weights / errors.weights.median().clamp(min=1e-6)).clamp(min=0)
+    return phase - (lost * errors.detail(off)).numpy(), errors.weights
 
 
 def _prior_permittivity(frequency: float, options: SolvedOptions) -> float:
@@ -92,19 +120,17 @@ def _prior_permittivity(frequency: float, options: SolvedOptions) -> float:
 
 
 def _smooth_phase(
-    phase: np.ndarray, lattice: Lattice, has_ramp: bool
+    phase: np.ndarray, lattice: Lattice, bore: np.ndarray, has_ramp: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """A polynomial's fit without the ramp, and the ramp.
 
-    Eddy currents circle the body's centre, where the RF phase is flat. So a slope there is taken
-    for the ramp, except across a slab, which need not pass through that centre.
+    Eddy currents circle the bore through the body's centre, so the ramp starts as the slope across
+    the bore there. Along the bore the body goes on, and the RF phase need not be flat anywhere.
     """
     length = float(np.abs(lattice.positions).max())
     terms = monomials(lattice.positions / length, _DEGREE)
     coefficients = robust_fit(terms, phase).astype(np.float32)
-    is_cut = [
-        lattice.mask.take([0, -1], axis).mean() > lattice.mask.mean() / 2 for axis in range(3)
-    ]
-    ramp = coefficients[1:4] / length * np.logical_not(is_cut) * has_ramp
+    slope = coefficients[1:4] / length * has_ramp
+    ramp = (slope - slope @ bore * bore).astype(np.float32)
     smooth = terms @ coefficients - lattice.positions @ ramp
     return smooth - smooth.mean(), ramp

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pifon.methods.compiled import kernel
+from pifon.data.compiled import kernel
 
 
 class Stencil(NamedTuple):

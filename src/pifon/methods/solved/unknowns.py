@@ -1,7 +1,4 @@
-"""The unknowns of a fit, by name and as one vector."""
-
-import math
-from typing import NamedTuple
+"""The unknowns of a fit, by name. Each starts at zero, and has a Gaussian prior about it."""
 
 import torch
 from torch import Tensor
@@ -9,34 +6,15 @@ from torch import Tensor
 Values = dict[str, Tensor]
 
 
-class Block(NamedTuple):
-    """Unknowns of one kind. Each starts at 0, and has a Gaussian prior of that `spread` there."""
-
-    size: int
-    spread: float = math.inf
+def spreads(**blocks: tuple[int, float]) -> Values:
+    """The priors' variances, from each block's size and standard deviation."""
+    return {name: torch.full([size], spread**2) for name, (size, spread) in blocks.items()}
 
 
-class Unknowns:
-    """The blocks that one stage of a fit may change."""
+def joined(values: Values, names: list[str]) -> Tensor:
+    return torch.cat([values[name] for name in names])
 
-    def __init__(self, blocks: dict[str, Block]) -> None:
-        self.blocks = {name: block for name, block in blocks.items() if block.size}
 
-    def join(self, values: Values) -> Tensor:
-        """Blocks that `values` lacks are zero."""
-        parts = [values.get(name, torch.zeros(block.size)) for name, block in self.blocks.items()]
-        return torch.cat(parts)
-
-    def split(self, vector: Tensor) -> Values:
-        """Views of `vector`."""
-        parts = vector.split([block.size for block in self.blocks.values()])
-        return dict(zip(self.blocks, parts, strict=True))
-
-    def prior(self, values: Values) -> Tensor:
-        """Minus the logarithm of the Gaussian priors."""
-        terms = [
-            (values[name] / block.spread).square().sum() / 2
-            for name, block in self.blocks.items()
-            if block.spread < math.inf
-        ]
-        return torch.stack(terms).sum()
+def split(vector: Tensor, names: list[str], like: Values) -> Values:
+    """Views of `vector`."""
+    return dict(zip(names, vector.split([len(like[name]) for name in names]), strict=True))

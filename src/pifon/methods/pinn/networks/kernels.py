@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import prange
 
-from pifon.methods.compiled import compiled
+from pifon.data.compiled import compiled
 from pifon.methods.pinn.networks.product import product
 
 _kernel = compiled(fastmath={"contract"}, error_model="numpy", nogil=True)

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
-from pifon.methods.compiled import compiled
+from pifon.data.compiled import compiled
 
 # A tile, with one row of the right operand, fills most of the vector registers.
 _ROWS, _COLUMNS = (8, 32) if "+avx512f" in codegen.get_host_cpu_features() else (6, 16)

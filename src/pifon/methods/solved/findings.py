@@ -1,0 +1,152 @@
+"""What a fit found of the scan and of its guides, in words."""
+
+import numpy as np
+import torch
+
+from pifon.data.image import Image
+from pifon.data.measurement import Maps, Measurement
+from pifon.data.voxels import scatter
+from pifon.methods.solved.departures import least_contrasts
+from pifon.methods.solved.estimate import Estimate
+from pifon.methods.solved.fit import Fit
+from pifon.methods.solved.guidance import Guidance, tissue_means
+from pifon.methods.solved.medium import Medium, Properties
+
+_SOURCES = {"labels": "the labels", "image": "the scan's image", "reference": "the reference"}
+_DISCOUNTED = 0.25  # of its expected weight, below which a voxel is reported as an outlier
+_UNRELATED = 0.15  # of the map's variance: a guide that explains less does not fit the field
+_FLAT = 0.05  # of the mean σ: a map that varies less has nothing to explain
+_FAR = 0.75  # voxels by which a guide is moved. Twice that, after a registration
+_SIZEABLE = 0.01  # of the body: a smaller label is flagged in the table alone
+_MOST_SHOWN = 6  # tissues whose fractions a report shows
+
+
+def explained(estimate: Estimate) -> dict[str, float]:
+    """By source, the share of the map's variance that each guide would explain by itself."""
+    guidance, conductivity = estimate.guidance, torch.from_numpy(estimate.conductivity)
+    shares = {}
+    for guide, fractions in zip(
+        guidance.guides, guidance.fractions.split(guidance.counts), strict=False
+    ):
+        if len(fractions) > 1:
+            rest = conductivity - tissue_means(fractions, conductivity) @ fractions
+            shares[str(guide.source)] = float(1 - rest.var() / conductivity.var().clamp(min=1e-12))
+    return shares
+
+
+def findings(
+    fit: Fit, medium: Medium, estimate: Estimate, scan: Measurement
+) -> tuple[tuple[str, str], ...]:
+    model, state = fit.model, fit.state
+    fitting = [
+        _SOURCES[source] for source, share in explained(estimate).items() if share > _UNRELATED
+    ]
+    found = [("Guided by", " and ".join(fitting) or "nothing")]
+    if "motion" in state.curvatures:
+        moves = 1e3 * estimate.guidance.displacements
+        mean = ", ".join(f"{each:+.1f}" for each in moves.mean(0))
+        size = np.sqrt(np.mean(np.sum(moves**2, 1)))
+        found.append(
+            ("Shift", f"the field moves the guides by {size:.1f} mm ({mean} along x, y, z)")
+        )
+    if scan.kspace:
+        found.append(("K-space", scan.kspace.described(scan.grid.spacing)))
+    if scan.transceive and fit.options.fit_ramp:
+        ramp = 2 * (model.start.ramp + state.values["ramp"].numpy()) / 1e3
+        slopes = ", ".join(f"{slope:+.4f}" for slope in ramp)
+        found.append(("Phase ramp", f"{slopes} rad/mm of transceive phase along x, y, z"))
+    outliers = (state.weights[0] < _DISCOUNTED * fit.expected[0]).float().mean()
+    found.append(("Outliers", f"{outliers:.1%} of the voxels are discounted"))
+    if not model.observation.has_magnitude:
+        assumed = f"modelled, for a typical εr of {model.start.typical[1]:.0f}"
+        found.append(("|B1+|", f"{assumed} (variant.permittivity)"))
+    least = [f"{c:.2g} S/m at {1e3 * d:.0f} mm" for d, c in least_contrasts(fit, medium).items()]
+    missed = f"a lesion that no image shows, if its contrast is below {', or '.join(least)} across"
+    return (*found, ("May be missed", missed))
+
+
+def warnings(fit: Fit, estimate: Estimate, scan: Measurement, maps: Maps) -> tuple[str, ...]:
+    found = _of_guides(estimate, scan, maps)
+    if maps.permittivity is not None and not maps.tissues:
+        found.append(
+            "The data do not determine the permittivity's detail, which mostly follows the "
+            "conductivity's. Only its overall level is measured; --labels gives tissue values."
+        )
+    sizeable = [row for row in maps.tissues if row["voxels"] > _SIZEABLE * scan.mask.sum()]
+    for name in Properties._fields:
+        loose = [
+            str(r["label"])
+            for r in sizeable
+            if r["label"] and not r.get(f"{name}_determined", True)
+        ]
+        if loose:
+            found.append(f"The data do not determine the {name} of label {', '.join(loose)}.")
+    mirror, curvature = (
+        fit.state.values["mirror"],
+        fit.state.curvatures.get("mirror", torch.zeros(1)),
+    )
+    if mirror > 0.75 and curvature > 100:
+        found.append(
+            "The magnitude fits B1− and not B1+: the axes are mirrored, or B0 points along −z. "
+            "This variant has allowed for it, but variant=generalized would not."
+        )
+    return tuple(found)
+
+
+def _of_guides(estimate: Estimate, scan: Measurement, maps: Maps) -> list[str]:
+    conductivity, shares = estimate.conductivity, explained(estimate)
+    # The scan's own image is in its place, and need have no contrast.
+    shares.pop("image", None)
+    found = [
+        f"Guidance by {_SOURCES[source]} does not fit the field, and has next to no say in the "
+        "map. It shows other contrast or another head, or it is misregistered."
+        for source, share in shares.items()
+        if share < _UNRELATED and conductivity.std() > _FLAT * conductivity.mean()
+    ]
+    if len(found) < len(shares):
+        found += _of_motion(estimate.guidance, scan)
+    median = np.median(conductivity)
+    lacking = [
+        row["voxels"]
+        for row in maps.departures
+        if abs(row["conductivity"] - median) < abs(row["expected"] - median) / 2
+    ]
+    if lacking:
+        found.append(
+            f"In {sum(lacking):,} voxels the guidance shows a structure that the field does not "
+            "have. The map follows the field; the report lists these departures."
+        )
+    return found
+
+
+def _of_motion(guidance: Guidance, scan: Measurement) -> list[str]:
+    shift, is_registered = guidance.displacements.mean(0), scan.registration is not None
+    if np.linalg.norm(shift / scan.grid.spacing) < _FAR * (1 + is_registered):
+        return []
+    axis = np.abs(shift).argmax()
+    direction = "−+"[int(shift[axis] > 0)] + "xyz"[axis]
+    advice = "Look at the report's pictures" if is_registered else "Give --reference and --image"
+    return [
+        f"The labels or the reference seem misregistered: moved toward {direction} by "
+        f"{1e3 * np.linalg.norm(shift):.1f} mm, they fit the field better, and the map has them "
+        f"there. {advice}, since some error may remain."
+    ]
+
+
+def largest_fractions(estimate: Estimate, scan: Measurement) -> dict[str, Image]:
+    """Of the first guide's tissues, by their titles."""
+    guidance = estimate.guidance
+    if not guidance.guides:
+        return {}
+    fractions = guidance.fractions[: guidance.counts[0]]
+    values = tissue_means(fractions, torch.from_numpy(estimate.conductivity))
+    labels = {tissue: label for label, tissue in reversed(guidance.guides[0].tissue_of.items())}
+    largest = sorted(guidance.shares.argsort(descending=True)[:_MOST_SHOWN].tolist())
+    names = {n: f"Label {labels[n]}" if labels else f"Class {n + 1}" for n in largest}
+    return {
+        f"{name}: {values[n]:.2g} S/m": Image(
+            scatter(fractions[n].numpy(), scan.mask), scan.grid.affine
+        )
+        for n, name in names.items()
+        if guidance.shares[n] > _SIZEABLE / 2
+    }

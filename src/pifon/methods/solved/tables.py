@@ -1,0 +1,63 @@
+"""The values of each label and each region, with intervals that are meant to hold the truth."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pifon.data.measurement import Measurement
+from pifon.methods.solved.estimate import Estimate, Spread
+from pifon.preprocess.noise import NORMAL_95
+
+Rows = list[dict[str, Any]]
+_NEARLY_PURE = 0.9  # of the largest fraction
+_CORRELATED = 0.016  # m: the side of a cube within which the random errors are alike
+_UNDETERMINED = 0.5  # a value whose 95 % interval reaches further than this share of it
+
+
+def label_rows(estimate: Estimate, scan: Measurement) -> Rows:
+    """Each label's median, so that a lesion within it does not count."""
+    if scan.labels is None:
+        return []
+    labels, guidance = scan.labels[scan.mask], estimate.guidance
+
+    def shares() -> Iterator[tuple[int, np.ndarray]]:
+        for label in np.intersect1d(labels, list(guidance.guides[0].tissue_of)).tolist():
+            fractions = guidance.fractions[guidance.guides[0].tissue_of[label]].numpy()
+            yield label, (fractions + 1e-6) * (labels == label)
+
+    return [{"label": n} | _row(each, np.median, estimate, scan) for n, each in shares()]
+
+
+def region_rows(estimate: Estimate, scan: Measurement) -> Rows:
+    """Each region's mean, with whatever tissues it holds."""
+    outlines, regions = estimate.guidance.outlines, estimate.guidance.regions
+    numbers = outlines.tissue_of.items() if outlines else ()
+    shares = ((name, regions[[n]].toarray()[0]) for name, n in numbers)
+    return [{"region": n} | _row(each, np.mean, estimate, scan) for n, each in shares if each.any()]
+
+
+def _row(shares: np.ndarray, centre: Any, estimate: Estimate, scan: Measurement) -> dict[str, Any]:
+    """Over the purest voxels. What fills no voxel is the less certain for it."""
+    purest = shares >= _NEARLY_PURE * shares.max()
+    sides = scan.grid.spacing[scan.grid.active]
+    independent = max(1.0, purest.sum() * np.prod(sides / _CORRELATED))
+    maps: dict[str, tuple[np.ndarray, Spread]] = {
+        "conductivity": (estimate.conductivity, estimate.conductivity_spread)
+    }
+    if scan.magnitude is not None:
+        maps["permittivity"] = estimate.permittivity, estimate.permittivity_spread
+
+    row: dict[str, Any] = {"voxels": int(np.count_nonzero(shares > min(0.5, shares.max() / 2)))}
+    for name, (values, spread) in maps.items():
+        value, (random, systematic) = centre(values[purest]), (s[purest].mean() for s in spread)
+        impurity = (1 - min(shares.max(), 1)) * values.std()
+        deviation = float(np.sqrt(random**2 / independent + systematic**2 + impurity**2))
+        row |= {
+            name: float(value),
+            f"{name}_std": deviation,
+            f"{name}_low": max(0.0, float(value) - NORMAL_95 * deviation),
+            f"{name}_high": float(value) + NORMAL_95 * deviation,
+            f"{name}_determined": bool(NORMAL_95 * deviation < _UNDETERMINED * value),
+        }
+    return row

@@ -1,0 +1,53 @@
+"""The brain in an image of a head, by deepbet (Fisch et al. 2024)."""
+
+import warnings
+from importlib.util import find_spec
+
+import numpy as np
+from scipy import ndimage
+
+from pifon.data.grid import Grid
+from pifon.data.image import Image
+
+_SMALLEST_HEAD = 0.1  # m along each axis
+_FEWEST_VOXELS = 24  # along each axis
+_VOLUMES = 0.5e-3, 5e-3  # m³ of a brain, perhaps with the face and the neck
+_SKULL, _SCALP = 0.006, 0.02  # m from the brain, within which they lie
+_DARK = 0.6  # of the brain's median: the skull's lower quartile is below this
+_BRIGHT = 0.4  # and the scalp's upper decile above this
+
+
+def is_installed() -> bool:
+    return find_spec("deepbet") is not None
+
+
+def may_be_head(image: Image, body: np.ndarray) -> bool:
+    """Whether a `body` on the image's grid has a brain's size, and a skull and a scalp round it."""
+    sides = np.array(body.shape) * image.spacing
+    if min(body.shape) < _FEWEST_VOXELS or sides.min() < _SMALLEST_HEAD:
+        return False
+    if not _VOLUMES[0] < body.sum() * image.spacing.prod() < _VOLUMES[1]:
+        return False
+    distances = ndimage.distance_transform_edt(~body, image.spacing)
+    skull, scalp = (image.values[~body & (distances <= reach)] for reach in (_SKULL, _SCALP))
+    median = np.median(image.values[body])
+    return len(skull) > 0 and bool(
+        np.nanquantile(skull, 0.25) < _DARK * median
+        and np.nanquantile(scalp, 0.9) > _BRIGHT * median
+    )
+
+
+def brain_in(image: Image) -> Image | None:
+    """The share of each voxel that is brain, or None if the network finds none."""
+    from deepbet import BrainExtraction  # an extra: the caller says so if it is missing
+
+    grid = Grid(image.values.shape, image.affine)
+    upright = np.ascontiguousarray(grid.to_xyz(image.values), np.float32)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of PyTorch, about how the library loads its weights
+        network = BrainExtraction(no_gpu=True)
+        try:
+            found = network.postprocess(network.run_model(upright) > 0.5)
+        except (AssertionError, ValueError):  # its ways to say that there is no foreground
+            return None
+    return Image(grid.from_xyz(found).astype(np.float32), image.affine)

@@ -1,0 +1,142 @@
+"""What part of k-space a scan acquired, and how it was filtered.
+
+The image's own spectrum shows where the acquisition ends. A window shows in that of the noise,
+
+    S(k) = h(k)² · (noise + anatomy + ringing) + leakage,
+
+which is fitted where the image is quietest: in any air that is not blank, and in uniform tissue.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations, product
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.optimize import nnls
+
+from pifon.data.kspace import KSpace, Window
+
+_FEWEST_VOXELS = 16  # along an axis, for it to have a spectrum
+_LEAST_NOISE = 2e-4  # of the signal: an image with less shows no filter
+_STEP = np.log(10)  # by which ln S falls, at the least, where the acquisition ends
+_LONGEST_REACH = 0.8  # a longer one is too like a window to be taken for zero filling
+_SMOOTH = 2.0  # voxels: the deviation of the Gaussian that parts the signal from its detail
+_LOWEST = 0.25  # wave number, below which that Gaussian has taken the noise away too
+_QUIET, _FEWEST_QUIET = 0.25, 1000  # a share of the voxels that are not blank, and a number
+_BINS = 16  # along each axis
+_TAPERS = 0.0, 0.3, 0.6, 1.0
+_RINGING = 12  # its power rises with this power of k², toward the end of what was acquired
+_WORTHWHILE = 0.015  # of the mean error of ln S, which the window of each axis must save
+
+
+def find_kspace(image: np.ndarray, spacing: np.ndarray) -> KSpace:
+    """Of a complex image with three axes, which is zero or NaN where it is blank."""
+    image = np.nan_to_num(image).astype(np.complex64)
+    axes = [axis for axis, size in enumerate(image.shape) if size >= _FEWEST_VOXELS]
+    smooth = ndimage.gaussian_filter(image, _SMOOTH, axes=axes)
+    level = np.percentile(np.abs(smooth), 95)
+    if not axes or not level:
+        return KSpace()
+    floor = (_LEAST_NOISE * level) ** 2
+    power = _spectrum(image, _tapered(np.ones(image.shape), 3, axes)) + floor
+    found = KSpace(tuple(_extent(power, axis) if axis in axes else Window() for axis in range(3)))
+    found = found._replace(shutter=_shutter(power, found, axes))
+
+    # Across the signal's own phase, the anatomy is at its weakest. Air has no phase to follow.
+    noise = (image * np.exp(-1j * np.angle(np.where(np.abs(smooth) > level / 20, smooth, 1)))).imag
+    tapers = []
+    for region in (image != 0, np.abs(smooth) > level / 4):
+        quiet = _tapered(_quiet(noise, region, axes), 1.5, axes)
+        if quiet.sum() > _FEWEST_QUIET:
+            tapers.append(_tapers(found, *_binned(_spectrum(noise, quiet) + floor), spacing, axes))
+    # Anatomy can pass for a window, and so can a scanner's smoothing of the air.
+    return _with_tapers(found, np.min(tapers, 0).tolist()) if tapers else found
+
+
+def _spectrum(values: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    return np.abs(fft.fftn(taper * values)) ** 2 / np.sum(taper**2)
+
+
+def _tapered(region: np.ndarray, voxels: float, axes: list[int]) -> np.ndarray:
+    """A sharp edge would leak power into the empty parts of k-space."""
+    share = ndimage.gaussian_filter(region.astype(np.float32), voxels, mode="constant", axes=axes)
+    return (2 * share - 1).clip(0) ** 2
+
+
+def _extent(power: np.ndarray, axis: int) -> Window:
+    """It ends at the knee where a steep fall of the power meets a floor."""
+    central = [np.abs(fft.fftfreq(size)) < 0.15 for size in power.shape]
+    central[axis][:] = True
+    profile = np.moveaxis(np.log(power[np.ix_(*central)]), axis, 0).mean((1, 2))
+    half = len(profile) // 2
+    sides = np.array([profile[: half + 1], np.append(profile[0], profile[: -half - 1 : -1])])
+    either, span = sides.max(0), max(2, half // 7)
+    lines = np.arange(half // 4, min(int(_LONGEST_REACH * half), half - span) + 1)
+    knees = either[lines - span] - 2 * either[lines] + either[lines + span]
+    end = lines[knees.argmax()]
+    if knees.max() < _STEP / 2 or either[end // 2] - either[end] < 2 * _STEP:
+        end = half
+    # An image with a smooth phase has equal power at k and −k, unless one was not acquired.
+    one_sided = np.flatnonzero(np.ptp(sides, axis=0)[:end] > _STEP)
+    partial = (1 + (one_sided[0] - 1) / end) / 2 if len(one_sided) > span // 2 else 1.0
+    return Window(reach=float(end / half), partial=float(partial))
+
+
+def _shutter(power: np.ndarray, kspace: KSpace, axes: list[int]) -> tuple[int, ...]:
+    """The pair of axes in whose corners the power drops abruptly, if any."""
+    k = np.meshgrid(*(2 * fft.fftfreq(size) for size in power.shape), indexing="ij", sparse=True)
+    k = [np.abs(each) / window.reach for each, window in zip(k, kspace.windows, strict=True)]
+    steps = {(): _STEP / 2}
+    for a, b in combinations(axes, 2):
+        logs = np.log(power).mean(3 - a - b, keepdims=True)
+        for axis in (a, b):  # this takes out a window along the other axis
+            logs = logs - logs.mean(axis, where=k[axis] < 0.3, keepdims=True)
+        radius = np.where(np.maximum(k[a], k[b]) < 0.95, np.hypot(k[a], k[b]), np.inf)
+        radius = np.where(np.minimum(k[a], k[b]) > 0.4, radius, np.inf)
+        rings = [logs[np.abs(radius - at) < 0.07] for at in (0.7, 0.9, 1.1)]
+        if all(map(len, rings)):  # anatomy falls as much within the ellipse as across it
+            steps[a, b] = -np.diff([ring.mean() for ring in rings], 2)[0]
+    return max(steps, key=steps.__getitem__)
+
+
+def _quiet(noise: np.ndarray, known: np.ndarray, axes: list[int]) -> np.ndarray:
+    power = ndimage.gaussian_filter(noise**2, _SMOOTH, axes=axes)
+    known = ndimage.uniform_filter(known.astype(np.float32), 5, axes=axes) > 0.85
+    return known & (power <= np.quantile(power[known], _QUIET)) if known.any() else known
+
+
+def _binned(power: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Means over bins of |kx|, |ky| and |kz|, and those bins' wave numbers."""
+    centres = []
+    for axis, size in enumerate(power.shape):
+        k = np.abs(2 * fft.fftfreq(size))
+        bins = np.unique((k * min(_BINS, size // 4)).astype(int), return_inverse=True)[1]
+        means = np.eye(bins.max() + 1)[bins] / np.bincount(bins)
+        power = np.moveaxis(np.moveaxis(power, axis, -1) @ means, -1, axis)
+        centres.append(k @ means)
+    return power, list(np.ix_(*centres))
+
+
+def _tapers(
+    found: KSpace, power: np.ndarray, k: list[np.ndarray], spacing: np.ndarray, axes: list[int]
+) -> Sequence[float]:
+    edges = [(each / w.reach) ** 2 for each, w in zip(k, found.windows, strict=True)]
+    used = (sum(edges) > _LOWEST**2) & (found.response(*k) == 1)
+    squares = sum((each / side) ** 2 for each, side in zip(k, spacing, strict=True))
+    ringing = sum(edge**_RINGING for edge in [*edges, sum(edges[a] for a in found.shutter)])
+    sources = np.c_[np.ones(used.sum()), squares[used] ** -2, squares[used] ** -3, ringing[used]]
+
+    def cost(tapers: Sequence[float]) -> float:
+        response = _with_tapers(found, tapers).response(*k)[used, None]
+        terms = np.c_[sources * response**2, sources[:, 0]] / power[used, None]
+        terms /= np.linalg.norm(terms, axis=0)
+        ratios = terms @ nnls(terms, np.ones(len(terms)))[0]
+        return float(np.abs(np.log(ratios)).mean() + _WORTHWHILE * np.count_nonzero(tapers))
+
+    choices = product(*(_TAPERS if axis in axes else [0.0] for axis in range(3)))
+    return min(choices, key=cost) if used.any() else [0.0] * 3
+
+
+def _with_tapers(kspace: KSpace, tapers: Sequence[float]) -> KSpace:
+    pairs = zip(kspace.windows, tapers, strict=True)
+    return kspace._replace(windows=tuple(w._replace(taper=t) for w, t in pairs))
