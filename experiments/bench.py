@@ -17,7 +17,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from bench_solved import solved, stencil
+from bench_solved import fine, solved, stencil
 from channels import third_party_case
 from harness import OUTPUTS, best_of, publish, reconstruct, timed, train
 from threadpoolctl import threadpool_limits
@@ -224,7 +224,7 @@ def ingredients() -> list[Row]:
 
 
 if __name__ == "__main__":
-    usual = [networks, answers, stencil, solved]
+    usual = [networks, answers, stencil, solved, fine]
     studies = {study.__name__: study for study in [*usual, steps, rate, ingredients]}
     for study in [studies[name] for name in sys.argv[1:]] or usual:
         # Each in a fresh process, since a child's peak memory starts at its parent's.

@@ -1,55 +1,61 @@
-"""The solved variant's speed: beside release 0.1, at 1 mm, and beside the memory's bandwidth."""
+"""The solved variant's speed: beside release 0.2, at 1 mm, and beside the memory's bandwidth."""
 
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import fine_head
 import numpy as np
 from harness import OUTPUTS, ROOT, best_of, reconstruct, timed
-from heads import HEAD, Row, scores
+from heads import HEAD, Row
+from protocols import PATIENT, files_of
 
-from pifon.io.result import read_result
 from pifon.methods.solved.equation import Equation
 from pifon.methods.solved.lattice import Lattice
 from pifon.methods.solved.stencil import residual
 
-RELEASE = "c7335ae"
+RELEASE = "3f44be2"
 FOLDER = OUTPUTS / "bench"
-GUIDES = ["--labels", HEAD / "labels.nii.gz", "--magnitude", HEAD / "b1map.nii.gz"]
-SCAN = ["--phase", HEAD / "bssfp_ph.nii.gz", "--mask", HEAD / "mask.nii.gz", *GUIDES]
 BYTES = 80  # that the stencil moves for a voxel: seven coefficients, the field, right and out
 
 
 def release_source() -> Path:
-    """From this repository's history, with the one library that only it needs."""
+    """From this repository's history."""
     folder = FOLDER / RELEASE
-    if not (folder / "src" / "pyamg").is_dir():
+    if not (folder / "src").is_dir():
         folder.mkdir(parents=True, exist_ok=True)
         archive = subprocess.check_output(["git", "archive", RELEASE, "src", "conf"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        install = ["install", "--quiet", "--no-deps", "--target", folder / "src", "pyamg>=5.2,<6"]
-        subprocess.run([sys.executable, "-m", "pip", *install], check=True)
     return folder / "src"
 
 
+def options_of(protocol: str) -> list[object]:
+    files = files_of(PATIENT, protocol, "t1", "aseg").items()
+    return [word for option, paths in files for word in (f"--{option}", *np.ravel(paths))]
+
+
 def solved() -> list[Row]:
-    """Whole processes on `head-3t`, with labels and a B1+ map. The release fits, then fails."""
-    reconstruct(FOLDER / "2mm", *SCAN, "variant.iterations=1")  # compiles
-    shutil.rmtree(FOLDER / "release", ignore_errors=True)
-    command = ["-m", "pifon", "reconstruct", *SCAN, "--out", FOLDER / "release"]
-    release = timed(command, expected=1, PYTHONPATH=str(release_source()))
-    ours = reconstruct(FOLDER / "2mm", *SCAN)
-    error = scores(read_result(FOLDER / "2mm").maps.conductivity)["NRMSE"]
-    fine = reconstruct(FOLDER / "1mm", *fine_head.acquire(FOLDER / "1mm-scan"), *GUIDES)
-    return [
-        {"run": f"{RELEASE}, 2 mm"} | release | {"over 2 mm": release["seconds"] / ours["seconds"]},
-        {"run": "2 mm", "NRMSE": error} | ours,
-        {"run": "1 mm", "over 2 mm": fine["seconds"] / ours["seconds"]}
-        | fine
-        | fine_head.error_of(FOLDER / "1mm"),
-    ]
+    """Whole processes on `patient-3t`, with its mask, T1 and labels."""
+
+    def released(*words: object) -> Row:
+        shutil.rmtree(FOLDER / "release", ignore_errors=True)
+        command = ["-m", "pifon", "reconstruct", *words, "--out", FOLDER / "release"]
+        return timed(command, PYTHONPATH=str(release_source()))
+
+    brief = [*options_of("fieldmap"), "variant.iterations=1"]
+    released(*brief)  # each compiles
+    reconstruct(FOLDER / "fieldmap", *brief)
+    rows = [{"run": f"plain, {RELEASE}"} | released(*options_of("plain"))]
+    for name in ("plain", "zerofilled"):
+        rows.append({"run": name} | reconstruct(FOLDER / name, *options_of(name)))
+    return rows
+
+
+def fine() -> list[Row]:
+    """`head-3t` at 1 mm, with its labels and B1+ map."""
+    guides = ["--labels", HEAD / "labels.nii.gz", "--magnitude", HEAD / "b1map.nii.gz"]
+    cost = reconstruct(FOLDER / "1mm", *fine_head.acquire(FOLDER / "1mm-scan"), *guides)
+    return [cost | fine_head.error_of(FOLDER / "1mm")]
 
 
 def stencil() -> list[Row]:

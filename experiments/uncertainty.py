@@ -1,6 +1,6 @@
 """Whether the uncertainty covers the error: `python experiments/uncertainty.py [SEED ...]`.
 
-The seeds are those of procedural heads. The default ones were not used to calibrate.
+The seeds are those of procedural heads. Nothing was tuned on the default ones.
 """
 
 import sys
@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 from harness import publish
-from heads import HEAD, Row, head, in_parallel, load, quietly
+from heads import Row, head, in_parallel, quietly
 from scipy import ndimage
 
 import pifon
+from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.companions import with_labels
-from pifon.preprocess.fractions import label_fractions
+from pifon.preprocess.fractions import label_guide
 from pifon.report.tissues import tissue_rows
 from pifon.run.cases import make_case
 from pifon.run.config import compose
@@ -34,14 +35,6 @@ def coverage(maps: pifon.Maps, true: np.ndarray, scored: np.ndarray, tissues: Ro
     return row | {"RMS error": rms_error, "ratio": rms_sd / rms_error}
 
 
-def of_third_party(given: str) -> tuple[Row, list[Row]]:
-    truth = np.load(HEAD / "truth.npz")
-    maps = quietly(load("phase=bssfp_ph mask=mask" + " labels=labels" * (given == "labels")))
-    tissues = {name: truth["tissue"] == number for number, name in enumerate(TISSUES, 1)}
-    figures = coverage(maps, truth["conductivity"], truth["scored"], tissues)
-    return {"head": "head-3t", "given": given} | figures, []
-
-
 def smoothed(scan: pifon.Measurement) -> pifon.Measurement:
     """With labels that have lost the thinnest CSF, as a real segmentation has."""
     labels = scan.original("labels")
@@ -50,26 +43,33 @@ def smoothed(scan: pifon.Measurement) -> pifon.Measurement:
 
 
 def of_own(seed: int, given: str) -> tuple[Row, list[Row]]:
-    scan, truth = head(seed, "phantom.labels=true")
-    bare = replace(scan, labels=None)
+    scan, truth = head(seed, "phantom.labels=true", "phantom.acquisition.b1_map=2")
+    bare = replace(scan, labels=None, magnitude=None)
     scans = {"labels": scan, "image": bare, "phase alone": replace(bare, image=None)}
     maps = quietly(scans.get(given) or smoothed(scan), "solved")
-    fractions, tissues = label_fractions(scan), {}
+    guide, tissues = label_guide(scan), {}
+    fractions = guide.fractions(Voxels(scan.mask, scan.grid.affine))
     for name, label in TISSUES.items():
         tissues[name] = scan.mask.copy()
-        tissues[name][scan.mask] = fractions.values[fractions.tissue_of[label]] > NEARLY_PURE
+        tissues[name][scan.mask] = fractions[guide.tissue_of[label]] > NEARLY_PURE
     figures = coverage(maps, truth.conductivity, ndimage.binary_erosion(scan.mask), tissues)
     case = {"head": seed, "given": given}
-    return case | figures, [case | row for row in intervals(maps, scan, truth, seed)]
+    rows = [case | row for row in intervals(maps, scan, truth, seed, "conductivity")]
+    if given == "labels":
+        of_eps = case | {"given": "labels: εr"}
+        rows += [of_eps | row for row in intervals(maps, scan, truth, seed, "permittivity")]
+    return case | figures, rows
 
 
-def intervals(maps: pifon.Maps, scan: pifon.Measurement, truth: pifon.Maps, seed: int) -> list[Row]:
+def intervals(
+    maps: pifon.Maps, scan: pifon.Measurement, truth: pifon.Maps, seed: int, name: str
+) -> list[Row]:
     """Of the fitted tissue values; without labels, those that `pifon evaluate` gives regions."""
     if maps.tissues:
         options = compose(["phantom=head", f"phantom.seed={seed}", "phantom.tissue_spread=0.15"])
         phantom = HeadPhantom(**options.phantom_options() | {"frequency": scan.frequency})
-        true = {label: tissue.conductivity for label, tissue in phantom.tissues().items()}
-        keys = "conductivity", "conductivity_low", "conductivity_high"
+        true = {label: getattr(tissue, name) for label, tissue in phantom.tissues().items()}
+        keys = name, f"{name}_low", f"{name}_high"
         found = {row["label"]: [row[key] for key in keys] for row in maps.tissues}
     else:
         true = {n: np.nanmean(truth.conductivity[scan.labels == n]) for n in TISSUES.values()}
@@ -77,8 +77,8 @@ def intervals(maps: pifon.Maps, scan: pifon.Measurement, truth: pifon.Maps, seed
         found = {row["label"]: [row["mean"], row["low"], row["high"]] for row in rows}
     return [
         dict(zip(("value", "low", "high"), found[label], strict=True))
-        | {"tissue": name, "true": float(true[label])}
-        for name, label in TISSUES.items()
+        | {"tissue": tissue, "true": float(true[label])}
+        for tissue, label in TISSUES.items()
     ]
 
 
@@ -98,10 +98,9 @@ def pooled(rows: list[Row], given: str) -> Row:
 
 
 if __name__ == "__main__":
-    seeds = [int(word) for word in sys.argv[1:]] or range(11, 21)
-    jobs = [(of_third_party, given) for given in ("image", "labels")]
-    jobs += [(of_own, seed, given) for given in ("image", "labels") for seed in seeds]
-    jobs += [(of_own, s, given) for given in ("phase alone", "smoothed labels") for s in seeds[1:4]]
+    seeds = [int(word) for word in sys.argv[1:]] or (12, 14, 15, 17)
+    jobs = [(of_own, seed, given) for given in ("image", "labels") for seed in seeds]
+    jobs += [(of_own, s, given) for given in ("phase alone", "smoothed labels") for s in seeds[:2]]
     jobs.append((of_networks, "cylinder"))
     results = in_parallel(lambda function, *arguments: function(*arguments), jobs)
     publish("uncertainty-voxels", [row for row, _ in results])

@@ -1,11 +1,16 @@
 import csv
+from dataclasses import replace
 
+import nibabel
 import numpy as np
 import pytest
 from helpers import pifon
+from scans import save_nifti
 from skimage.morphology import ball, erosion
 
 from pifon import Grid, Maps
+from pifon.data.grid import NiftiFrame
+from pifon.data.measurement import as_motion
 from pifon.io.result import Result, write_result
 from pifon.io.table import to_csv
 from pifon.report.tissues import tissue_rows
@@ -66,3 +71,33 @@ def test_a_result_of_a_later_release_or_none_at_all_is_refused(tmp_path, capsys)
 
 def test_text_cannot_become_a_formula():
     assert to_csv([{"=a": "=1+1", "b": -1.5}]) == "'=a,b\n'=1+1,-1.5\n"
+
+
+def test_the_stored_registration_moves_labels_and_predictions(tmp_path):
+    """The reference lay 6 mm further along x than the scan."""
+    inside, affine = np.indices((20, 20, 20))[0] >= 10, np.diag([2.0, 2, 2, 1])
+    frame = NiftiFrame(affine.tolist(), "mm", 1)
+    maps = replace(
+        maps_of(1.0 + inside),
+        grid=Grid(inside.shape, frame.in_metres(), frame),
+        registration=as_motion(nibabel.affines.from_matvec(np.eye(3), [-0.006, 0, 0])),
+        regions=1 * inside,
+        region_values=[
+            {"region": 1, "voxels": 9, "conductivity": 2.0}
+            | {"conductivity_low": 1.8, "conductivity_high": 2.2}
+        ],
+    )
+    write_result(tmp_path / "result.h5", Result(maps, 128e6, {"variant": {"name": "solved"}}))
+    labels = 1 + (np.indices((46, 40, 40), np.uint8)[0] >= 25).astype(np.uint8)
+    address = save_nifti(tmp_path / "labels.nii", labels, np.eye(4))
+
+    def means(*words):
+        assert pifon("evaluate", tmp_path, "--labels", address, *words) == 0
+        *rows, region = csv.DictReader((tmp_path / "evaluation.csv").read_text().splitlines())
+        assert (region["region"], region["low"], region["high"]) == ("1", "1.8", "2.2")
+        return [float(row["mean"]) for row in rows if row["erosion"] == "0"]
+
+    assert means() == [1, 2] and means("--no-move")[0] > 1.2
+    assert pifon("predict", tmp_path, "--like", address, "--out", tmp_path / "t1") == 0
+    profile = nibabel.load(tmp_path / "t1/conductivity.nii.gz").get_fdata()[:, 20, 20]
+    assert profile[24:27].tolist() == [1, 1.5, 2]

@@ -75,9 +75,8 @@ def test_misregistered_labels_are_moved_back_and_told(inclusion):
     scan, core = inclusion
     maps = pifon.reconstruct(replace(scan, labels=1 + np.roll(core, 1, axis=1)))
     assert any("misregistered: moved toward −y" in warning for warning in maps.warnings)
-    assert np.array(maps.registration)[:3] @ [0.09, 0.065, 0.06, 1] == pytest.approx(
-        [0.09, 0.06, 0.06], abs=0.001
-    )
+    centre = scan.grid.affine @ np.append(np.argwhere(core).mean(0), 1)
+    assert maps.registration @ centre - centre == pytest.approx([0, -0.005, 0, 0], abs=0.001)
     assert np.abs(maps.conductivity - np.where(core, 1, 0.35))[scan.mask].mean() < 0.03
 
 

@@ -96,7 +96,9 @@ def test_the_adjoint_gradient_of_each_unknown_matches_finite_differences(kind, s
     assert {"tissues", "contrasts", "regions", "motion", "gain 0", "unlabelled 0"} < set(free)
     for name, gradient in zip(free, gradients, strict=True):
         direction = gradient.sign() * torch.rand(gradient.shape)
-        step = direction * min(0.003, 30 / float(gradient @ direction + 1e-9))
+        step = direction * min(
+            3e-4 if name == "motion" else 3e-3, 30 / float(gradient @ direction + 1e-9)
+        )
         up, down = (
             objective.misfit(values | {name: values[name] + sign * step}, free, guess, 1e-5)[0]
             for sign in (1, -1)

@@ -23,6 +23,7 @@ RELEASED = {
     n: json.loads(Path(__file__).with_name(f"format-{n}-keys.json").read_text()) for n in (1, 2)
 }
 KEYS = RELEASED[1]
+FLOW = {"default_flow_style": True, "width": 999, "allow_unicode": True}
 MAGNITUDE, PHASE, MASK = scan()
 # Keys with a better default since format 1. docs/architecture.md lists them.
 IMPROVED = ["variant.most_voxels", "schedule.steps", "schedule.learning_rate"]
@@ -32,7 +33,7 @@ IMPROVED += ["schedule.measured_batch", "schedule.collocation_batch"]
 @pytest.mark.parametrize("version, choice", [(n, c) for n in RELEASED for c in RELEASED[n]])
 def test_each_key_has_its_default_and_can_be_set(version, choice):
     def as_override(key, value):
-        return f"{key}={yaml.safe_dump([value], default_flow_style=True, width=999).strip()[1:-1]}"
+        return f"{key}={yaml.safe_dump([value], **FLOW).strip()[1:-1]}"
 
     keys = RELEASED[version][choice]
     overrides = [as_override(key, value) for key, value in keys.items()]

@@ -7,8 +7,9 @@ import shutil
 import nibabel
 import numpy as np
 import pytest
-from datasets import empty_files, write_head
+from datasets import empty_files, path_of, write_head
 from helpers import SMALL_HEAD, pifon
+from scans import save_nifti
 
 from pifon.io.bids import find_visits, label_names
 from pifon.io.result import read_result
@@ -129,3 +130,16 @@ def test_mistakes_are_named(tmp_path, monkeypatch, capsys, words, cause):
     assert pifon("bids", *words) == 2
     assert cause in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
+
+
+def test_a_visits_regions_get_rows_with_their_names(simulate, tmp_path):
+    scan = simulate(*SMALL_HEAD, "phantom.labels=true").measurement
+    write_head(tmp_path, "sub-01", scan)
+    path = path_of(tmp_path / "derivatives/tissues", "anat", "sub-01_desc-regions_dseg")
+    save_nifti(path, np.uint8(scan.labels == 5), np.diag([1e3, 1e3, 1e3, 1]) @ scan.grid.affine)
+    path.with_name("sub-01_desc-regions_dseg.tsv").write_text("index\tname\n1\tdeep\n")
+    assert pifon("bids", tmp_path, tmp_path / "derivatives/pifon", "participant", *QUICK) == 0
+    table = (tmp_path / "derivatives/pifon/sub-01/anat/sub-01_tissues.tsv").read_text()
+    *_, row = csv.DictReader(table.splitlines(), delimiter="\t")
+    assert (row["region"], row["name"]) == ("1", "deep")
+    assert float(row["conductivity_low"]) < float(row["conductivity"]) < 0.5

@@ -172,7 +172,7 @@ class Maps(_OnGrid):
     b1plus: np.ndarray | None = None  # complex, in the measurement's scale and with its channels
     phase: np.ndarray | None = None  # rad: the fitted transmit phase, where there is no `b1plus`
     weight: np.ndarray | None = None  # how much each measured voxel counted, from 0 to 1
-    departure: np.ndarray | None = None  # σ less that of its guides, over `conductivity_sd`
+    departure: np.ndarray | None = None  # σ less that of its guides, in standard deviations
     findings: tuple[tuple[str, str], ...] = ()  # named facts about the scan that the fit found
     history: list[dict[str, float]] = field(default_factory=list)  # "step" and the named losses
     tissues: list[dict[str, Any]] = field(default_factory=list)  # by label: values and intervals

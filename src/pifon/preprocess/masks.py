@@ -14,6 +14,7 @@ from pifon.preprocess.companions import on_grid
 _BRIDGE = 0.006  # m: links up to twice as wide are cut, such as those from the brain to the scalp
 _SHADING = 0.012  # m: the deviation of the Gaussian over which the local brightness is taken
 _DARK = 0.55  # of the local brightness: below it a voxel is mostly bone or air
+_AIR = 0.1  # of the body's median brightness
 _COMPARABLE = 0.3  # of the largest part's volume, which another needs in order to be kept
 
 
@@ -72,6 +73,9 @@ def with_brain_mask(scan: Measurement) -> Measurement:
     for name, source in sources.items():
         if found := brain.brain_in(source):
             mask = (on_grid(found, scan.grid, order=1) > 0.5) & np.isfinite(scan.phase)
+            mask = ndimage.binary_fill_holes(
+                mask & (scan.image > _AIR * np.median(scan.image[scan.mask]))
+            )
             if brain.may_be_head(own, mask):
                 note = f"it is a head, so the mask is the brain that deepbet finds in {name}"
                 return replace(scan, mask=mask).noting(note)

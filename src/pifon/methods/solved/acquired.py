@@ -36,6 +36,18 @@ def unfiltered(measurement: Measurement) -> Measurement:
     )
 
 
+def without_pinholes(measurement: Measurement) -> Measurement:
+    """They become missing voxels. Their neighbours would otherwise all be on the boundary."""
+    mask, axes = measurement.mask, measurement.grid.active
+    sides = np.sum(
+        [ndimage.convolve1d(np.int8(mask), [1, 0, 1], a, mode="constant") for a in axes], 0
+    )
+    holes = ~mask & (sides >= 2 * len(axes) - 1)
+    if not holes.any():
+        return measurement
+    return replace(measurement, mask=mask | holes, phase=np.where(mask, measurement.phase, np.nan))
+
+
 def coarseness(measurement: Measurement, most_voxels: int) -> np.ndarray:
     """The fit's voxel over the scan's, along each axis. For size, the shortest side grows first."""
     grid = measurement.grid
@@ -90,7 +102,7 @@ def coarsened(measurement: Measurement, factors: np.ndarray) -> Measurement:
 def refined(values: np.ndarray, coarse: Measurement, onto: Measurement) -> np.ndarray:
     """From one body's voxels to the other's, linearly. The rim takes the nearest value."""
     if coarse.grid is onto.grid:
-        return values
+        return values[onto.mask[coarse.mask]]
     mask, mapping = coarse.mask, np.linalg.solve(coarse.grid.affine, onto.grid.affine)
     indices = np.argwhere(onto.mask) @ mapping[:3, :3].T + mapping[:3, 3]
     volume = scatter(values, mask)[nearest_index(mask)]

@@ -14,37 +14,30 @@ from pifon.methods.solved.fit import Fit
 from pifon.methods.solved.medium import Medium
 from pifon.methods.solved.options import TUNING
 
-_EXTENT, _CLEAR = 2.0, 3.0  # standard deviations: of a departure's voxels, and of its peak
+_EXTENT, _CLEAR = 2.0, 5.0  # standard deviations: of what belongs together, and of its peak
 _SMALLEST = 0.008  # m across
 _SLIGHTEST = 0.4  # of what the guides expect
 _LESIONS = 0.010, 0.020  # m across
 
 
-def departure(estimate: Estimate) -> np.ndarray:
-    return (estimate.conductivity - estimate.expected) / estimate.conductivity_spread.total
-
-
 def clear_departures(estimate: Estimate, scan: Measurement) -> list[dict[str, Any]]:
-    """The largest first. Places are in mm, in the frame of the scan's affine."""
-    scores, rows = np.nan_to_num(scatter(departure(estimate), scan.mask)), []
+    """At half their height, the largest first. Places are in mm, by the scan's affine."""
+    scores, rows = np.nan_to_num(scatter(estimate.departure, scan.mask)), []
     points = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask))
     sides = scan.grid.spacing[scan.grid.active]
     ball = {2: np.pi / 4, 3: np.pi / 6}[len(sides)]
     for sign in (1, -1):
         parts = ndimage.label(sign * scores > _EXTENT)[0][scan.mask]
-        diameters = (np.bincount(parts) * sides.prod() / ball) ** (1 / len(sides))
-        for number in 1 + np.flatnonzero(diameters[1:] >= _SMALLEST):
-            where = parts == number
+        for number in np.flatnonzero(np.bincount(parts, sign * estimate.departure > _CLEAR)):
+            sizes = np.abs(estimate.conductivity - estimate.expected) * (parts == number)
+            where = sizes > sizes.max() / 2
+            diameter = (where.sum() * sides.prod() / ball) ** (1 / len(sides))
             found, expected = estimate.conductivity[where].mean(), estimate.expected[where].mean()
-            peak = float(np.abs(scores[scan.mask][where]).max())
-            if peak > _CLEAR and abs(found - expected) > _SLIGHTEST * expected:
-                place = dict(zip("xyz", points[where].mean(0).round(1).tolist(), strict=True))
-                size = {
-                    "diameter": round(1e3 * float(diameters[number]), 1),
-                    "voxels": int(where.sum()),
-                }
-                values = {"conductivity": float(found), "expected": float(expected), "peak": peak}
-                rows.append(place | size | values)
+            if diameter >= _SMALLEST and abs(found - expected) > _SLIGHTEST * expected:
+                row = dict(zip("xyz", points[where].mean(0).round(1).tolist(), strict=True))
+                row |= {"diameter": round(1e3 * float(diameter), 1), "voxels": int(where.sum())}
+                row |= {"conductivity": float(found), "expected": float(expected)}
+                rows.append(row | {"peak": float(np.abs(estimate.departure[where]).max())})
     return sorted(rows, key=lambda row: -row["diameter"])
 
 

@@ -28,6 +28,7 @@ class Errors:
     box: Box
     weights: Tensor
     spectrum: Tensor = torch.ones(1)  # noqa: RUF009
+    trust: Tensor = torch.ones(1)  # noqa: RUF009  # below 1 in a band, or in flow
 
     @cached_property
     def _local(self) -> Bumps:
@@ -68,20 +69,25 @@ class Errors:
         mean = torch.exp(-self.box.k_squared * self._local.blur_variance / 2)
         return (1 - mean) ** 2 / self.spectrum
 
-    def without_outliers(self, residual: Tensor, expected: Tensor, lattice: Lattice) -> "Errors":
+    def without_outliers(
+        self, residual: Tensor, expected: Tensor, lattice: Lattice, fluid: Tensor | float = 0.0
+    ) -> "Errors":
         """With less than their `expected` weight for the voxels that stand out.
 
-        Flow and bands are rough, and spoil whole neighbourhoods. A lesion's field is smooth.
+        Bands are rough, and a lesion's field is smooth. So is flow, but that needs a `fluid`.
         """
 
-        def excess(squares: Tensor) -> Tensor:
-            return squares / squares[expected > 0].median().clamp(min=TUNING.least_noise**2)
+        def excess(errors: Tensor) -> Tensor:
+            power = torch.from_numpy(lattice.pooled((expected * errors**2).numpy()))
+            return power / power[expected > 0].median().clamp(min=TUNING.least_noise**2)
 
         detail = self.detail(residual)
-        rough = expected * torch.from_numpy(lattice.laplacian(detail.numpy()) / 6) ** 2
-        rough = excess(torch.from_numpy(lattice.pooled(rough.numpy()))) / TUNING.rough
-        far = excess(expected * detail**2) / TUNING.far**2
-        return replace(self, weights=expected / (1 + rough**2 + far**2))
+        rough = excess(torch.from_numpy(lattice.laplacian(detail.numpy()) / 6)) / TUNING.rough
+        far = excess(detail)
+        trust = 1 / (1 + rough**2 + (fluid * far / TUNING.rough) ** 2)
+        return replace(
+            self, weights=expected * trust / (1 + (far / TUNING.far**2) ** 2), trust=trust
+        )
 
     def levelled(self, residual: Tensor) -> "Errors":
         """With less weight for regions whose errors are larger throughout, as by the sinuses."""

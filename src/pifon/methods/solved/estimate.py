@@ -10,15 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import fractional_matrix_power
 from torch import Tensor
 
 from pifon.data.measurement import Measurement
-from pifon.io.geometry import is_reordering
 from pifon.methods.solved.acquired import refined
 from pifon.methods.solved.curvature import covariance
-from pifon.methods.solved.fit import Fit, say
-from pifon.methods.solved.guidance import Guidance
+from pifon.methods.solved.fit import Fit
+from pifon.methods.solved.guidance import Guidance, say
 from pifon.methods.solved.lattice import AHEAD, BEHIND, Lattice
 from pifon.methods.solved.medium import (
     Medium,
@@ -32,8 +30,6 @@ from pifon.methods.solved.medium import (
 from pifon.methods.solved.options import TUNING
 from pifon.physics.medium import EPS0, angular
 from pifon.preprocess.averaging import Voxels
-
-_HALF_A_VOXEL = 0.45
 
 
 class Spread(NamedTuple):
@@ -53,6 +49,7 @@ class Estimate(NamedTuple):
     conductivity: np.ndarray  # S/m
     conductivity_spread: Spread
     expected: np.ndarray  # S/m: from the guides and the regions alone
+    departure: np.ndarray  # from that, in the standard deviations that it would have if none were
     permittivity: np.ndarray
     permittivity_spread: Spread
     guidance: Guidance  # on the scan's grid
@@ -70,13 +67,10 @@ def estimate_of(fit: Fit, medium: Medium, scan: Measurement) -> Estimate:
     relative = positive(expected + deviation)
     permittivity = medium.properties(parts._replace(relative=relative)).permittivity
 
-    first = medium.guidance.counts[0]
-    added = values["contrasts"] @ medium.guidance.features[first:]
-    errors = [error, fitted - deviation, TUNING.level_error * relative]
-    errors += [TUNING.detail_error * nearby(each.abs(), lattice) for each in (added, deviation)]
-    systematic = sum(each**2 for each in [*errors, _unresolved(deviation, lattice)])
-    systematic += _of_block(fit, "level") * relative**2
-    systematic += _of_block(fit, "tissues") + _of_block(fit, "regions")
+    of_guides = error**2 + _of_guides(fit, medium, relative)
+    of_deviation = TUNING.detail_error * nearby(deviation.abs(), lattice)
+    systematic = of_guides + (fitted - deviation) ** 2 + of_deviation**2
+    systematic += nearby(_steps(deviation, lattice), lattice) ** 2  # its edge may be sharp
     random = _of_deviations(fit, medium, of_permittivity=False)
     loss = level * relative / (angular(scan.frequency) * EPS0 * permittivity)
     of_log = TUNING.level_error**2 * (1 + loss**2) + (TUNING.following * error / relative) ** 2
@@ -93,6 +87,7 @@ def estimate_of(fit: Fit, medium: Medium, scan: Measurement) -> Estimate:
         * positive(torch.from_numpy(on_scan(expected + deviation) + detail)).numpy(),
         conductivity_spread=Spread(*(level * on_scan(v.sqrt()) for v in (random, systematic))),
         expected=level * (on_scan(expected) + detail),
+        departure=on_scan(deviation / (of_guides + random).sqrt()),
         permittivity=on_scan(permittivity),
         permittivity_spread=Spread(
             *(on_scan(permittivity * v.sqrt()) for v in (random_log, of_log))
@@ -101,11 +96,24 @@ def estimate_of(fit: Fit, medium: Medium, scan: Measurement) -> Estimate:
     )
 
 
-def _unresolved(deviation: Tensor, lattice: Lattice) -> Tensor:
-    """A deviation's edge may be sharp, and lie a voxel from where the bumps put it."""
-    ends = deviation.numpy()[lattice.neighbours]
-    steps = np.linalg.norm(ends[:, AHEAD] - ends[:, BEHIND], axis=0) / 2
-    return nearby(torch.from_numpy(steps), lattice)
+def _of_guides(fit: Fit, medium: Medium, relative: Tensor) -> Tensor:
+    """The variance of σ over σ̄ that there would be with no deviation."""
+    guidance, lattice, first = medium.guidance, fit.model.lattice, medium.guidance.counts[0]
+    added = fit.state.values["contrasts"] @ guidance.features[first:]
+    # Partial volumes bias every tissue, the more so where no finer guide shows them.
+    steps = -relative @ torch.from_numpy(lattice.laplacian(relative.numpy())) / lattice.size
+    volumes = TUNING.volume_error * steps / lattice.active.sum()
+    if not guidance.guides or guidance.guides[0].source == "image":
+        added, volumes = relative - relative.quantile(0.15), 3 * volumes
+    of_level = TUNING.level_error**2 + volumes**2 + _of_block(fit, "level")
+    of_added = (TUNING.detail_error * nearby(added.abs(), lattice)) ** 2
+    return of_level * relative**2 + of_added + _of_block(fit, "tissues") + _of_block(fit, "regions")
+
+
+def _steps(values: Tensor, lattice: Lattice) -> Tensor:
+    """The gradient's size, for each voxel's side."""
+    ends = values.numpy()[lattice.neighbours]
+    return torch.from_numpy(np.linalg.norm(ends[:, AHEAD] - ends[:, BEHIND], axis=0) / 2)
 
 
 def _of_deviations(fit: Fit, medium: Medium, of_permittivity: bool) -> Tensor:
@@ -136,16 +144,10 @@ def _of_block(fit: Fit, name: str) -> Tensor:
 
 
 def _on_scan(guidance: Guidance, scan: Measurement) -> Guidance:
-    """Guides that were drawn on the scan's own voxels stay there, unless they are plainly off."""
-    voxels = Voxels(scan.mask, scan.grid.affine, scan.kspace.coarseness if scan.kspace else 1)
-    motion, movable = guidance.motion, [g for g in guidance.guides if g.source != "image"]
-    if all(is_reordering(np.linalg.solve(g.affine, voxels.affine).round(6)) for g in movable):
-        shift = np.sqrt(np.mean(np.sum((guidance.displacements / scan.grid.spacing) ** 2, 1)))
-        share = float(say(torch.tensor(shift), _HALF_A_VOXEL))
-        motion = fractional_matrix_power(motion, share).real
-    if guidance.voxels.mask is voxels.mask and np.array_equal(motion, guidance.motion):
+    if guidance.voxels.mask is scan.mask:
         return guidance
-    return replace(guidance, voxels=voxels, motion=motion)
+    acquired = scan.kspace.coarseness if scan.kspace else 1
+    return replace(guidance, voxels=Voxels(scan.mask, scan.grid.affine, acquired))
 
 
 def _guided(guidance: Guidance, medium: Medium, fit: Fit) -> np.ndarray:

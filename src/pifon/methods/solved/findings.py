@@ -43,9 +43,8 @@ def findings(
     ]
     found = [("Guided by", " and ".join(fitting) or "nothing")]
     if "motion" in state.curvatures:
-        moves = 1e3 * estimate.guidance.displacements
-        mean = ", ".join(f"{each:+.1f}" for each in moves.mean(0))
-        size = np.sqrt(np.mean(np.sum(moves**2, 1)))
+        shift, size = estimate.guidance.shift(unit=1e-3)
+        mean = ", ".join(f"{each:+.1f}" for each in shift)
         found.append(
             ("Shift", f"the field moves the guides by {size:.1f} mm ({mean} along x, y, z)")
         )
@@ -120,15 +119,15 @@ def _of_guides(estimate: Estimate, scan: Measurement, maps: Maps) -> list[str]:
 
 
 def _of_motion(guidance: Guidance, scan: Measurement) -> list[str]:
-    shift, is_registered = guidance.displacements.mean(0), scan.registration is not None
-    if np.linalg.norm(shift / scan.grid.spacing) < _FAR * (1 + is_registered):
+    (shift, size), is_registered = guidance.shift(unit=1e-3), scan.registration is not None
+    if guidance.shift(unit=scan.grid.spacing)[1] < _FAR * (1 + is_registered):
         return []
     axis = np.abs(shift).argmax()
     direction = "−+"[int(shift[axis] > 0)] + "xyz"[axis]
     advice = "Look at the report's pictures" if is_registered else "Give --reference and --image"
     return [
         f"The labels or the reference seem misregistered: moved toward {direction} by "
-        f"{1e3 * np.linalg.norm(shift):.1f} mm, they fit the field better, and the map has them "
+        f"{size:.1f} mm, they fit the field better, and the map has them "
         f"there. {advice}, since some error may remain."
     ]
 

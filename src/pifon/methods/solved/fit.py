@@ -18,7 +18,9 @@ from pifon.methods.solved.medium import (
     contrasts,
     deviations_of,
     equation_error,
+    fluid,
     guided,
+    nearby,
     variances_of,
 )
 from pifon.methods.solved.objective import Guess, Model, Objective, Simulated
@@ -52,9 +54,11 @@ class Fit:
             model.observation.variances | variances_of(guidance),
             model.start.weights,
         )
-        # Where the phase is doubtful, so is the boundary's value.
+        # An outlier leaves the boundary's value open. A gap is filled well, and nothing holds it.
         doubt = 1 / (weights / weights[weights > 0].median() + 0.01)
-        variances["boundary_phase"] = variances["boundary_phase"] * doubt[model.observation.edge]
+        doubt = torch.where(self.expected[0] > 0, doubt, 0.01)
+        for name in ("boundary_phase", "boundary_magnitude")[: len(self.expected)]:
+            variances[name] = variances[name] * doubt[model.observation.edge]
         values = {name: torch.zeros_like(each) for name, each in variances.items()}
         self.state = State(values, variances, [weights, *self.expected[1:]], torch.eye(4).double())
 
@@ -97,16 +101,17 @@ class Fit:
         objective = Objective(self.model, medium, [*errors, None][: len(simulated.residuals)])
         free = [name for name in self._free(plan, medium) if len(state.values[name])]
         curvature = measure(objective, state.values, free, Guess.of(list(simulated.fields.numpy())))
-        state = self._with_priors(state, medium, curvature)
+        state = self._with_priors(state, medium, curvature, errors[0].trust)
         state = self._descended(state, objective, curvature, plan, on_step)
 
-        values, motion = dict(state.values), state.motion
+        values, guidance = dict(state.values), self.guidance
         if values["motion"].any():
-            motion = torch.from_numpy(self.guidance.stepped(values["motion"].double().numpy()))
+            guidance = replace(guidance, motion=guidance.stepped(values["motion"].double().numpy()))
             values["motion"] = torch.zeros(6)
-        later = self.rounds[len(state.history) :]
-        if "contrasts" in plan.free and not any("contrasts" in each.free for each in later):
-            values["contrasts"] = self._beyond_error(values)
+        ended = set(plan.free).difference(*(r.free for r in self.rounds[len(state.history) :]))
+        if "contrasts" in ended:
+            values["contrasts"] = self.guidance.beyond_error(contrasts(self.guidance, values))
+        motion = torch.from_numpy(guidance.settled() if "placement" in ended else guidance.motion)
         self.state = replace(
             state,
             values=values,
@@ -139,9 +144,13 @@ class Fit:
         model, residual = self.model, simulated.residuals[number]
         errors = Errors(model.box, self.expected[number])
         if self.options.discount_outliers:
+            flowing = 2 * nearby(fluid(guided(self.guidance, self.state.values)), model.lattice)
             errors = Errors(model.box, self.state.weights[number])
-            errors = errors.without_outliers(residual, self.expected[number], model.lattice)
-            errors = errors.levelled(residual)
+            errors = errors.without_outliers(
+                residual, self.expected[number], model.lattice, flowing
+            )
+            if self.guidance.guides:  # with none, the residual is mostly anatomy
+                errors = errors.levelled(residual)
         frequency = model.measurement.frequency
         eps_c = complex_permittivity(*model.start.typical[::-1], frequency)
         source = abs(eps_c) * vacuum_wavenumber(frequency) ** 2
@@ -152,16 +161,19 @@ class Fit:
             residual, model.observation.point_spread, source, share, resolved
         )
 
-    def _with_priors(self, state: State, medium: Medium, curvature: Curvature) -> State:
+    def _with_priors(
+        self, state: State, medium: Medium, curvature: Curvature, trust: Tensor
+    ) -> State:
         values, variances, shared = dict(state.values), dict(state.variances), dict(state.shared)
         smoothing = 1.0 if self.options.smoothing == "auto" else self.options.smoothing
-        error = equation_error(medium.expected(values), self.model.lattice) ** 2
+        expected, lattice = medium.expected(values), self.model.lattice
+        trust = (trust / trust.quantile(0.25)).clamp(max=1) * torch.from_numpy(lattice.inner)
+        doubts = prior.Doubts(equation_error(expected, lattice), trust, fluid(expected))
         carriers = {name: each.carrier for each in medium.deviations for name in each.layers}
         for name, bumps in medium.layers.items():
-            squares = torch.ones_like(error) if (carrier := carriers[name]) is None else carrier**2
-            mimicked = bumps.sums(error * squares) / bumps.sums(squares**2).clamp(min=1e-6)
-            own = curvature.gradient[name], curvature.of[name], shared.get(name, 0.0)
-            shared[name], each = prior.estimated(bumps, values[name], *own, mimicked.ravel())
+            evidence = prior.Evidence(values[name], curvature.gradient[name], curvature.of[name])
+            last = shared.get(name, 0.0)
+            shared[name], each = prior.estimated(bumps, carriers[name], evidence, doubts, last)
             variances[name], precision = each / smoothing, TUNING.overlap * curvature.of[name]
             if name in state.variances:  # a narrower prior takes the heights down with it
                 old, new = (covariance(precision, v[name]) for v in (state.variances, variances))
@@ -211,19 +223,3 @@ class Fit:
         }
         found = {name: part.clone() for name, part in split(point.x, free, values).items()}
         return replace(state, values=values | found, history=[*state.history, row])
-
-    def _beyond_error(self, values: Values) -> Tensor:
-        """The later guides' contrasts, without what adds no more than the equation errs by."""
-        guidance = self.guidance
-        each = contrasts(guidance, values).split(guidance.counts)
-        pairs = zip(each, guidance.features.split(guidance.counts), strict=True)
-        sizes = torch.stack([(contrast @ features).std() for contrast, features in pairs])
-        says = say(sizes, 1.5 * TUNING.contrast_error * sizes.norm())
-        return (torch.cat(each) * says.repeat_interleave(torch.tensor(guidance.counts)))[
-            len(each[0]) :
-        ]
-
-
-def say(size: Tensor, error: Tensor | float) -> Tensor:
-    """From 0 for what is well within an `error` of the model, to 1 for what is well beyond."""
-    return size**4 / (size**4 + error**4 + 1e-30)

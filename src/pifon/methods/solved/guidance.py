@@ -8,15 +8,19 @@ much, and a guide that is wrong gets no contrast.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from nibabel.affines import apply_affine, from_matvec
 from scipy import sparse
+from scipy.linalg import fractional_matrix_power
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from pifon.io.geometry import is_reordering
 from pifon.methods.solved.linear import tensor
+from pifon.methods.solved.options import TUNING
 from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.fractions import Guide
 
@@ -106,10 +110,32 @@ class Guidance:
         turn, centre = Rotation.from_rotvec(step[3:] / self._radius), self._points.mean(0)
         return from_matvec(turn.as_matrix(), centre - turn.apply(centre) + step[:3]) @ self.motion
 
-    @property
-    def displacements(self) -> np.ndarray:
-        """(voxels, 3) in m: by the `motion`."""
-        return apply_affine(self.motion, self._points) - self._points
+    def shift(self, unit: Any = 1.0) -> tuple[np.ndarray, float]:
+        """By the `motion`, where the first guide has contrast: the mean, and the RMS."""
+        moves = (apply_affine(self.motion, self._points) - self._points) / unit
+        weights = self.features[: self.counts[0]].square().sum(0).numpy() + 1e-9
+        squares = np.average(np.sum(moves**2, 1), weights=weights)
+        return np.average(moves, 0, weights), float(np.sqrt(squares))
+
+    def settled(self) -> np.ndarray:
+        """The `motion`. Guides that were drawn on the scan's voxels stay, unless plainly off."""
+        movable = [guide.affine for guide in self.guides if guide.source != "image"]
+        if not all(is_reordering(np.linalg.solve(a, self.voxels.affine).round(6)) for a in movable):
+            return self.motion
+        voxels = self.shift(unit=np.linalg.norm(self.voxels.affine[:3, :3], axis=0))[1]
+        return fractional_matrix_power(self.motion, float(say(voxels, 0.5))).real
+
+    def beyond_error(self, contrasts: Tensor) -> Tensor:
+        """Those of the later guides, but for any that adds no more than the equation errs by."""
+        each, features = contrasts.split(self.counts), self.features.split(self.counts)
+        sizes = torch.stack([(c @ f).std() for c, f in zip(each, features, strict=True)])
+        says = say(sizes, 1.5 * TUNING.contrast_error * sizes.norm())
+        return (contrasts * says.repeat_interleave(torch.tensor(self.counts)))[self.counts[0] :]
+
+
+def say(size: Any, error: Any) -> Any:
+    """From 0 for what is well within an `error` of the model, to 1 for what is well beyond."""
+    return size**4 / (size**4 + error**4 + 1e-30)
 
 
 def tissue_means(fractions: Tensor, conductivity: Tensor) -> Tensor:

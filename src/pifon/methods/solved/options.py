@@ -41,9 +41,10 @@ class Tuning:
     resolved_for_tissues: float = 0.4
     resolved: float = 0.7
     # The equation's, mostly for lack of Bz.
-    level_error: float = 0.04  # of σ
+    level_error: float = 0.03  # of σ
     contrast_error: float = 0.1  # of a strong contrast nearby
-    detail_error: float = 0.2  # of what the first guide lacks, and the others or the field add
+    volume_error: float = 0.3  # of σ, for each unit of its mean square step between voxels
+    detail_error: float = 0.3  # of what the first guide lacks, and the others or the field add
 
     # C.
     local_mean: float = 0.012  # m: the spacing of the bumps over which it is taken
@@ -51,7 +52,8 @@ class Tuning:
     error_share: float = 0.04  # of their power, once deviations are there to explain the rest
     least_noise: float = 3e-4  # rad, or of the median magnitude
     rough: float = 4.0  # times the median power: a neighbourhood so rough counts half
-    far: float = 10.0  # times the median residual: a voxel so far off counts half
+    far: float = 7.0  # times the median residual: one so far off counts half
+    fluid: float = 3.0  # times the median σ: so good a conductor may flow
 
     # The prior on εr: that of brain tissue at each frequency in Hz, rising with water as σ does.
     typical_permittivity: tuple[tuple[float, float], ...] = ((64e6, 82), (128e6, 63), (298e6, 52))
@@ -61,7 +63,7 @@ class Tuning:
     permittivity_spread: float = 0.3  # of a tissue's ln εr, beyond what follows σ
     boundary_spread: float = 0.1  # rad, or of the median magnitude
     ramp_spread: float = 5.0  # rad/m
-    motion_spread: float = 0.001  # m, in one round
+    motion_spread: float = 0.002  # m, in one round
 
     # The deviations.
     bumps: tuple[float, float] = 0.002, 0.032  # m: the least and the greatest spacing

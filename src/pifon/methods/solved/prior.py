@@ -7,45 +7,59 @@ neighbours stand out even from that, they get a variance of their own, and so ke
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from pifon.methods.solved.box import Bumps
 from pifon.methods.solved.options import TUNING
 
-_LEAST, _MOST = 0.01**2, 2.0**2
+_LEAST, _MOST = 0.01**2, 1.5**2
 _DAMPING = 4.0  # the shared variance falls by no more in a round, and starts so much too low
 _CLIP = 3.0**2  # times the expected power: a lesion adds no more to the shared variance
 _FINE = 0.007  # m: finer bumps are many, and faults of single voxels pass for them
 
 
-class Variances(NamedTuple):
-    shared: float
-    each: Tensor
+class Doubts(NamedTuple):
+    """What else may stand out, in each voxel."""
+
+    error: Tensor  # see `equation_error`
+    trust: Tensor  # below 1 among outliers and on the boundary, whose errors have heavy tails
+    fluid: Tensor  # a rise of σ hardly shows in a good conductor, and its flow looks like one
+
+
+class Evidence(NamedTuple):
+    """Of the bumps of one size."""
+
+    heights: Tensor
+    gradient: Tensor  # of the misfit
+    curvature: Tensor
 
 
 def estimated(
-    bumps: Bumps, heights: Tensor, gradient: Tensor, curvature: Tensor, shared: float, error: Tensor
-) -> Variances:
-    """After a step of Fisher's scoring from the `shared` variance, which starts at zero.
-
-    `error` is the variance of the heights that the equation's own error would give.
-    """
-    precision = TUNING.overlap * curvature + 1e-20
-    # What the data alone say of each height, with its neighbours' share, squared.
-    powers = TUNING.overlap * (heights - gradient / precision) ** 2
-    weights = (precision / (1 + shared * precision)) ** 2
+    bumps: Bumps, carrier: Tensor | None, evidence: Evidence, doubts: Doubts, shared: float
+) -> tuple[float, Tensor]:
+    """The `shared` variance after a step of Fisher's scoring from zero or its last; and each's."""
+    squares = torch.ones_like(doubts.error) if carrier is None else carrier**2
+    error, trust, fluid, size = (
+        (bumps.sums(each * squares) / bumps.sums(squares).clamp(min=1e-9)).ravel()
+        for each in (doubts.error**2, doubts.trust, doubts.fluid, squares)
+    )
+    precision = TUNING.overlap * evidence.curvature + 1e-20
+    alone = evidence.heights - evidence.gradient / precision  # what the data say, with no prior
+    powers, weights = TUNING.overlap * alone**2, (trust * precision / (1 + shared * precision)) ** 2
     excess = powers.minimum(_CLIP * (shared + 1 / precision)) - 1 / precision
     found = float((weights * excess).sum() / weights.sum().clamp(min=1e-30))
     # At first each size claims what all of them will share.
     shared = min(max(found if shared else found / _DAMPING, shared / _DAMPING, _LEAST), _MOST)
 
-    expected, informed = shared + error + 1 / precision, precision >= precision.mean() / 20
+    expected = shared + 1 / precision + error / size.clamp(min=1e-6)
     ratios = bumps.pooled(powers / expected)
     # The curvature is too rough to say what the errors give. The bumps' own scatter does.
-    scatter = ratios[informed].median().clamp(min=1)
-    own = (ratios - scatter * threshold(bumps)).clamp(min=0) * expected
-    own *= precision > precision.mean() / 1000
-    return Variances(shared, shared + own.clamp(max=_MOST))
+    scatter = ratios[precision >= precision.mean() / 20].median().clamp(min=1)
+    belief = (trust * (1 - 2 * fluid * (bumps.pooled(alone) > 0)).clamp(min=0)) ** 3
+    belief *= precision > precision.mean() / 1000
+    own = (belief * ratios - scatter * threshold(bumps)).clamp(min=0) * expected
+    return shared, shared + own.minimum(belief * _MOST)
 
 
 def threshold(bumps: Bumps) -> float:

@@ -12,7 +12,13 @@ from pifon.data.terminal import say
 from pifon.data.voxels import scatter
 from pifon.methods.base import Task
 from pifon.methods.solved import departures, findings, tables
-from pifon.methods.solved.acquired import coarsened, coarseness, refined, unfiltered
+from pifon.methods.solved.acquired import (
+    coarsened,
+    coarseness,
+    refined,
+    unfiltered,
+    without_pinholes,
+)
 from pifon.methods.solved.errors import Errors
 from pifon.methods.solved.estimate import estimate_of
 from pifon.methods.solved.fit import Fit, State
@@ -29,7 +35,7 @@ def reconstruct(options: SolvedOptions, task: Task) -> Maps:
     with threadpool_limits(1, "blas"):
         scan = unfiltered(task.measurement)
         factors = coarseness(scan, options.most_voxels)
-        coarse = coarsened(scan, factors)
+        coarse = coarsened(without_pinholes(scan), factors)
         voxels = Voxels(coarse.mask, coarse.grid.affine)
         guidance = Guidance(guides_of(scan), region_guide(scan), voxels, np.eye(4))
         fit = Fit(Model(coarse, options), guidance, options)
@@ -85,7 +91,7 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
     if fit.options.uncertainty:
         arrays["conductivity_sd"] = estimate.conductivity_spread.total
         if is_guided:
-            arrays["departure"] = departures.departure(estimate)
+            arrays["departure"] = estimate.departure
     motion = estimate.guidance.motion @ np.array(scan.registration or np.eye(4))
     maps = Maps(
         grid=scan.grid,

@@ -12,7 +12,8 @@ from pifon.preprocess.noise import NORMAL_95
 Rows = list[dict[str, Any]]
 _NEARLY_PURE = 0.9  # of the largest fraction
 _CORRELATED = 0.016  # m: the side of a cube within which the random errors are alike
-_UNDETERMINED = 0.5  # a value whose 95 % interval reaches further than this share of it
+# A value whose 95 % interval reaches further than this share of it. εr's prior alone gives 0.6.
+_UNDETERMINED = {"conductivity": 0.5, "permittivity": 0.3}
 
 
 def label_rows(estimate: Estimate, scan: Measurement) -> Rows:
@@ -58,6 +59,6 @@ def _row(shares: np.ndarray, centre: Any, estimate: Estimate, scan: Measurement)
             f"{name}_std": deviation,
             f"{name}_low": max(0.0, float(value) - NORMAL_95 * deviation),
             f"{name}_high": float(value) + NORMAL_95 * deviation,
-            f"{name}_determined": bool(NORMAL_95 * deviation < _UNDETERMINED * value),
+            f"{name}_determined": bool(NORMAL_95 * deviation < _UNDETERMINED[name] * value),
         }
     return row
