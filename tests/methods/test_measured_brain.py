@@ -35,7 +35,7 @@ def test_its_map_has_no_stripes_and_follows_its_phase_but_not_a_ramp(scan, folde
         pifon.reconstruct(s) for s in (scan, replace(scan, phase=0.7 * scan.phase + ramp))
     )
     values, others = (
-        [np.median(m.conductivity[tissue == n]) for n in (1, 2, 3)] for m in (maps, altered)
+        [np.nanmedian(m.conductivity[tissue == n]) for n in (1, 2, 3)] for m in (maps, altered)
     )
     assert 1.2 * values[0] < values[1] < values[2] / 2
     assert np.divide(others, values)[:2] == pytest.approx(0.7, abs=0.07)

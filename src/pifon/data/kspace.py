@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+BROAD = 0.5  # a narrower taper weakens only the finest waves, and leaves the image ringing
 _WEAKEST = 0.08  # of a window's response, below which rounding and leakage outweigh the image
 
 

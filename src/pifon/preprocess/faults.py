@@ -70,10 +70,14 @@ def _offsets_along(phase: np.ndarray, axis: int) -> tuple[SliceOffsets | None, b
 
 def noisy_share(phase: np.ndarray) -> float:
     """Of the measured voxels, those around which the phase looks random."""
-    bends = np.cos(np.diff(phase, 2, axis=int(np.argmax(phase.shape))))
+    bends = np.diff(phase, 2, axis=int(np.argmax(phase.shape)))
     known = np.isfinite(bends)
-    total, count = (ndimage.uniform_filter(np.where(known, v, 0.0), 5) for v in (bends, 1))
-    return float(np.mean(total[known] < 0.3 * count[known])) if known.any() else 0.0
+    once, twice, count = (
+        ndimage.uniform_filter(np.where(known, v, 0.0), 5)[known]
+        for v in (np.cos(bends), np.cos(2 * bends), 1)
+    )
+    # A band of balanced SSFP is half a turn, which doubling takes away.
+    return float(np.mean(np.maximum(once, twice) < 0.3 * count)) if known.any() else 0.0
 
 
 def remaining_faults(phase: np.ndarray) -> list[str]:

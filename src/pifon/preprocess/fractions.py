@@ -108,7 +108,7 @@ def region_guide(measurement: Measurement) -> Guide | None:
 def _of_numbers(source: Source, numbers: Image, tissue_of: dict[int, int]) -> Guide:
     names = np.array(sorted(tissue_of))
     nearest = np.searchsorted(names, numbers.values).clip(max=len(names) - 1)
-    members = np.int16([1 + tissue_of[name] for name in names.tolist()])[nearest]
+    members = np.array([1 + tissue_of[name] for name in names.tolist()], np.int16)[nearest]
     members *= names[nearest] == numbers.values
     boxes = enumerate(ndimage.find_objects(members), 1)
     parts = [Part(box, np.uint8(255) * (members[box] == n)) for n, box in boxes]

@@ -14,12 +14,12 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.optimize import nnls
 
-from pifon.data.kspace import KSpace, Window
+from pifon.data.kspace import BROAD, KSpace, Window
 
 _FEWEST_VOXELS = 16  # along an axis, for it to have a spectrum
 _LEAST_NOISE = 2e-4  # of the signal: an image with less shows no filter
 _STEP = np.log(10)  # by which ln S falls, at the least, where the acquisition ends
-_LONGEST_REACH = 0.8  # a longer one is too like a window to be taken for zero filling
+_REACHES = 0.4, 0.8  # a longer one is too like a window to be taken for zero filling
 _SMOOTH = 2.0  # voxels: the deviation of the Gaussian that parts the signal from its detail
 _LOWEST = 0.25  # wave number, below which that Gaussian has taken the noise away too
 _QUIET, _FEWEST_QUIET = 0.25, 1000  # a share of the voxels that are not blank, and a number
@@ -38,19 +38,20 @@ def find_kspace(image: np.ndarray, spacing: np.ndarray) -> KSpace:
     if not axes or not level:
         return KSpace()
     floor = (_LEAST_NOISE * level) ** 2
-    power = _spectrum(image, _tapered(np.ones(image.shape), 3, axes)) + floor
-    found = KSpace(tuple(_extent(power, axis) if axis in axes else Window() for axis in range(3)))
-    found = found._replace(shutter=_shutter(power, found, axes))
-
     # Across the signal's own phase, the anatomy is at its weakest. Air has no phase to follow.
     noise = (image * np.exp(-1j * np.angle(np.where(np.abs(smooth) > level / 20, smooth, 1)))).imag
-    tapers = []
-    for region in (image != 0, np.abs(smooth) > level / 4):
-        quiet = _tapered(_quiet(noise, region, axes), 1.5, axes)
-        if quiet.sum() > _FEWEST_QUIET:
-            tapers.append(_tapers(found, *_binned(_spectrum(noise, quiet) + floor), spacing, axes))
+    regions = image != 0, np.abs(smooth) > level / 4
+    quiet = [_tapered(_quiet(noise, region, axes), 1.5, axes) for region in regions]
+    noises = [_spectrum(noise, each) + floor for each in quiet if each.sum() > _FEWEST_QUIET]
+    if not noises:
+        return KSpace()
+
+    power = _spectrum(image, _tapered(np.ones(image.shape), 3, axes)) + floor
+    windows = [_extent(power, noises[0], axis) if axis in axes else Window() for axis in range(3)]
+    found = KSpace(tuple(windows), _shutter(power, windows, axes))
     # Anatomy can pass for a window, and so can a scanner's smoothing of the air.
-    return _with_tapers(found, np.min(tapers, 0).tolist()) if tapers else found
+    tapers = [_tapers(found, *_binned(each), spacing, axes) for each in noises]
+    return _with_tapers(found, np.min(tapers, 0).tolist())
 
 
 def _spectrum(values: np.ndarray, taper: np.ndarray) -> np.ndarray:
@@ -63,18 +64,24 @@ def _tapered(region: np.ndarray, voxels: float, axes: list[int]) -> np.ndarray:
     return (2 * share - 1).clip(0) ** 2
 
 
-def _extent(power: np.ndarray, axis: int) -> Window:
-    """It ends at the knee where a steep fall of the power meets a floor."""
-    central = [np.abs(fft.fftfreq(size)) < 0.15 for size in power.shape]
+def _sides(power: np.ndarray, axis: int) -> np.ndarray:
+    """(2, lines): the mean of ln S from the centre outward, along the axis and against it."""
+    central = [np.abs(fft.fftfreq(size)) < 0.2 for size in power.shape]
     central[axis][:] = True
     profile = np.moveaxis(np.log(power[np.ix_(*central)]), axis, 0).mean((1, 2))
-    half = len(profile) // 2
-    sides = np.array([profile[: half + 1], np.append(profile[0], profile[: -half - 1 : -1])])
-    either, span = sides.max(0), max(2, half // 7)
-    lines = np.arange(half // 4, min(int(_LONGEST_REACH * half), half - span) + 1)
-    knees = either[lines - span] - 2 * either[lines] + either[lines + span]
-    end = lines[knees.argmax()]
-    if knees.max() < _STEP / 2 or either[end // 2] - either[end] < 2 * _STEP:
+    lines = np.arange(len(profile) // 2 + 1)
+    return np.array([profile[lines], profile[-lines]])
+
+
+def _extent(power: np.ndarray, noise: np.ndarray, axis: int) -> Window:
+    """It ends where the image's power falls most steeply, if the noise ends there too."""
+    sides, of_noise = _sides(power, axis), _sides(noise, axis)[0]
+    either, half = sides.max(0), sides.shape[1] - 1
+    span = max(2, half // 7)
+    lines = np.arange(int(_REACHES[0] * half), int(_REACHES[1] * half) + 1)
+    end = lines[np.argmax(either[lines - span // 2] - either[lines + 1])]
+    lost = of_noise[end // 2 : end].mean() - of_noise[(end + half) // 2 :].mean()
+    if min(either[end - span] - either[end + 1], lost) < 1.3 * _STEP:
         end = half
     # An image with a smooth phase has equal power at k and −k, unless one was not acquired.
     one_sided = np.flatnonzero(np.ptp(sides, axis=0)[:end] > _STEP)
@@ -82,11 +89,11 @@ def _extent(power: np.ndarray, axis: int) -> Window:
     return Window(reach=float(end / half), partial=float(partial))
 
 
-def _shutter(power: np.ndarray, kspace: KSpace, axes: list[int]) -> tuple[int, ...]:
+def _shutter(power: np.ndarray, windows: list[Window], axes: list[int]) -> tuple[int, ...]:
     """The pair of axes in whose corners the power drops abruptly, if any."""
-    k = np.meshgrid(*(2 * fft.fftfreq(size) for size in power.shape), indexing="ij", sparse=True)
-    k = [np.abs(each) / window.reach for each, window in zip(k, kspace.windows, strict=True)]
-    steps = {(): _STEP / 2}
+    waves = np.ix_(*(2 * fft.fftfreq(size) for size in power.shape))
+    k = [np.abs(each) / window.reach for each, window in zip(waves, windows, strict=True)]
+    steps: dict[tuple[int, ...], float] = {(): _STEP / 3}
     for a, b in combinations(axes, 2):
         logs = np.log(power).mean(3 - a - b, keepdims=True)
         for axis in (a, b):  # this takes out a window along the other axis
@@ -122,13 +129,15 @@ def _tapers(
 ) -> Sequence[float]:
     edges = [(each / w.reach) ** 2 for each, w in zip(k, found.windows, strict=True)]
     used = (sum(edges) > _LOWEST**2) & (found.response(*k) == 1)
-    squares = sum((each / side) ** 2 for each, side in zip(k, spacing, strict=True))
-    ringing = sum(edge**_RINGING for edge in [*edges, sum(edges[a] for a in found.shutter)])
+    squares = np.array(sum((each / side) ** 2 for each, side in zip(k, spacing, strict=True)))
+    ends = [*edges, sum(edges[a] for a in found.shutter)]
+    ringing = np.array(sum(end**_RINGING for end in ends))
     sources = np.c_[np.ones(used.sum()), squares[used] ** -2, squares[used] ** -3, ringing[used]]
 
     def cost(tapers: Sequence[float]) -> float:
         response = _with_tapers(found, tapers).response(*k)[used, None]
-        terms = np.c_[sources * response**2, sources[:, 0]] / power[used, None]
+        rings = max(tapers) < BROAD
+        terms = np.c_[sources[:, : 3 + rings] * response**2, sources[:, 0]] / power[used, None]
         terms /= np.linalg.norm(terms, axis=0)
         ratios = terms @ nnls(terms, np.ones(len(terms)))[0]
         return float(np.abs(np.log(ratios)).mean() + _WORTHWHILE * np.count_nonzero(tapers))

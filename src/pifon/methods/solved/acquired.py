@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import fft, ndimage
 
+from pifon.data.kspace import BROAD
 from pifon.data.measurement import Measurement
 from pifon.data.voxels import nearest_index, scatter
 from pifon.preprocess.averaging import Voxels
 
 _FEWEST_SLICES = 8
 _MARGIN = 8  # voxels around the body, in which the complex image fades out
-_BROAD = 0.5  # a narrower taper blurs nothing but the finest waves, where undoing it would ring
 _COVERED = 0.9  # of a coarse voxel, for it to be in the body
 
 
 def unfiltered(measurement: Measurement) -> Measurement:
     """A window blurs the complex image, in which bright voxels outweigh dark ones."""
     kspace, known = measurement.kspace, measurement.measured
-    if kspace is None or measurement.image is None or max(w.taper for w in kspace.windows) < _BROAD:
+    if kspace is None or measurement.image is None or max(w.taper for w in kspace.windows) < BROAD:
         return measurement
     turns = 1 + measurement.transceive
     phase = turns * measurement.phase[nearest_index(known)]

@@ -67,7 +67,7 @@ def estimate_of(fit: Fit, medium: Medium, scan: Measurement) -> Estimate:
     relative = positive(expected + deviation)
     permittivity = medium.properties(parts._replace(relative=relative)).permittivity
 
-    of_guides = error**2 + _of_guides(fit, medium, relative)
+    of_guides = (error / 2) ** 2 + _of_guides(fit, medium, relative)
     of_deviation = TUNING.detail_error * nearby(deviation.abs(), lattice)
     systematic = of_guides + (fitted - deviation) ** 2 + of_deviation**2
     systematic += nearby(_steps(deviation, lattice), lattice) ** 2  # its edge may be sharp

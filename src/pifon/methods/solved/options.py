@@ -42,8 +42,8 @@ class Tuning:
     resolved: float = 0.7
     # The equation's, mostly for lack of Bz.
     level_error: float = 0.03  # of σ
-    contrast_error: float = 0.1  # of a strong contrast nearby
-    volume_error: float = 0.3  # of σ, for each unit of its mean square step between voxels
+    contrast_error: float = 0.1  # of a strong contrast nearby, at two standard deviations
+    volume_error: float = 0.5  # of σ, for each unit of its mean square step between voxels
     detail_error: float = 0.3  # of what the first guide lacks, and the others or the field add
 
     # C.

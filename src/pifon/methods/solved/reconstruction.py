@@ -92,6 +92,7 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
         arrays["conductivity_sd"] = estimate.conductivity_spread.total
         if is_guided:
             arrays["departure"] = estimate.departure
+    arrays = {name: scatter(values, scan.mask) for name, values in arrays.items()}
     motion = estimate.guidance.motion @ np.array(scan.registration or np.eye(4))
     maps = Maps(
         grid=scan.grid,
@@ -103,7 +104,7 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
         departures=departures.clear_departures(estimate, scan) if is_guided else [],
         findings=findings.findings(fit, medium, estimate, scan),
         fractions=findings.largest_fractions(estimate, scan),
-        **{name: scatter(values, scan.mask) for name, values in arrays.items()},
+        **arrays,
     )
     return replace(maps, warnings=findings.warnings(fit, estimate, scan, maps))
 
