@@ -96,7 +96,14 @@ def _whole_run(name: str, scan: str) -> Row:
     folder = OUTPUTS / "heads" / name
     words = [w for option, paths in files_of(scan).items() for w in (f"--{option}", *paths)]
     reconstruct(folder, *words)
-    return {"given": name} | scores(read_result(folder).maps.conductivity)
+    maps, truth = read_result(folder).maps, np.load(HEAD / "truth.npz")
+    row = {"given": name} | scores(maps.conductivity)
+    if maps.permittivity is not None:  # of CSF, grey matter and white matter
+        true = {6 - n: np.median(truth["permittivity"][truth["tissue"] == n]) for n in (1, 2, 3)}
+        tissues = [each for each in maps.tissues if each["label"] in true]
+        held = [t["permittivity_low"] < true[t["label"]] < t["permittivity_high"] for t in tissues]
+        row["εr intervals held"] = int(sum(held))
+    return row
 
 
 def scanner() -> list[Row]:

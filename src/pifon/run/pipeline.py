@@ -10,6 +10,7 @@ import numpy as np
 from pifon.data.errors import ConvergenceError, InputError
 from pifon.data.measurement import Case, Maps, Measurement
 from pifon.data.options import parse
+from pifon.data.process import return_memory
 from pifon.io.atomic import write_atomically, write_json
 from pifon.io.exports import write_mat, write_nifti
 from pifon.io.result import Result, read_result, write_result
@@ -144,6 +145,7 @@ def _write(
     config: Config,
 ) -> dict[str, bytes]:
     """Write the maps, the metrics and the report, and return the report's figures."""
+    return_memory()
     # Imported here, so that bad input is refused without waiting for Matplotlib.
     from pifon.report.page import make_report
 

@@ -41,10 +41,11 @@ def clear_departures(estimate: Estimate, scan: Measurement) -> list[dict[str, An
     return sorted(rows, key=lambda row: -row["diameter"])
 
 
-def least_contrasts(fit: Fit, medium: Medium) -> dict[float, float]:
+def least_contrasts(fit: Fit, medium: Medium, estimate: Estimate) -> dict[float, float]:
     """By a lesion's diameter, the contrast in S/m at which it shows in half of the body.
 
     It is like one bump, which shows once it stands out enough to get a variance of its own.
+    To be clear, it must also outgrow the uncertainty of the plainest tissue.
     """
     state, spacings, heights = fit.state, [], []
     for name, bumps in medium.deviations[0].layers.items():
@@ -55,4 +56,5 @@ def least_contrasts(fit: Fit, medium: Medium) -> dict[float, float]:
         heights.append(np.sqrt(prior.threshold(bumps) * expected * TUNING.overlap))
     level = medium.typical[0] * float(state.values["level"].exp())
     found = np.interp(np.log(np.divide(_LESIONS, 2)), np.log(spacings), np.log(heights))
-    return dict(zip(_LESIONS, (level * np.exp(found)).tolist(), strict=True))
+    clear = _CLEAR * np.quantile(estimate.conductivity_spread.total, 0.25)
+    return dict(zip(_LESIONS, np.hypot(level * np.exp(found), clear).tolist(), strict=True))

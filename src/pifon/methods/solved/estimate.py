@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from pifon.data.measurement import Measurement
-from pifon.methods.solved.acquired import refined
 from pifon.methods.solved.curvature import covariance
 from pifon.methods.solved.fit import Fit
 from pifon.methods.solved.guidance import Guidance, say
@@ -29,6 +28,7 @@ from pifon.methods.solved.medium import (
 )
 from pifon.methods.solved.options import TUNING
 from pifon.physics.medium import EPS0, angular
+from pifon.preprocess.acquired import refined
 from pifon.preprocess.averaging import Voxels
 
 

@@ -41,7 +41,12 @@ def findings(
     fitting = [
         _SOURCES[source] for source, share in explained(estimate).items() if share > _UNRELATED
     ]
-    found = [("Guided by", " and ".join(fitting) or "nothing")]
+    found = [
+        (
+            "Guided by",
+            " and ".join(fitting).replace(" and ", ", ", max(0, len(fitting) - 2)) or "nothing",
+        )
+    ]
     if "motion" in state.curvatures:
         shift, size = estimate.guidance.shift(unit=1e-3)
         mean = ", ".join(f"{each:+.1f}" for each in shift)
@@ -59,7 +64,10 @@ def findings(
     if not model.observation.has_magnitude:
         assumed = f"modelled, for a typical εr of {model.start.typical[1]:.0f}"
         found.append(("|B1+|", f"{assumed} (variant.permittivity)"))
-    least = [f"{c:.2g} S/m at {1e3 * d:.0f} mm" for d, c in least_contrasts(fit, medium).items()]
+    least = [
+        f"{c:.2g} S/m at {1e3 * d:.0f} mm"
+        for d, c in least_contrasts(fit, medium, estimate).items()
+    ]
     missed = f"a lesion that no image shows, if its contrast is below {', or '.join(least)} across"
     return (*found, ("May be missed", missed))
 

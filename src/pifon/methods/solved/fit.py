@@ -50,10 +50,8 @@ class Fit:
         placed = guidance.guides or guidance.outlines
         self.rounds = [each for each in TUNING.rounds if placed or "placement" not in each.free]
 
-        variances, weights = (
-            model.observation.variances | variances_of(guidance),
-            model.start.weights,
-        )
+        variances = model.observation.variances | variances_of(guidance)
+        weights = model.start.weights
         # An outlier leaves the boundary's value open. A gap is filled well, and nothing holds it.
         doubt = 1 / (weights / weights[weights > 0].median() + 0.01)
         doubt = torch.where(self.expected[0] > 0, doubt, 0.01)
@@ -83,10 +81,10 @@ class Fit:
             model.start.typical, guidance, deviations, guidance.mixed(relative), median, slopes
         )
 
-    def simulated(self, medium: Medium) -> Simulated:
-        """An accurate solve, which depends on nothing but the state."""
-        model = self.model
-        return model.simulate(medium, self.state.values, model.first_guess, TUNING.final_reduction)
+    def simulated(self, medium: Medium, values: Values) -> Simulated:
+        """An accurate solve, which depends on nothing that came before."""
+        found = self.model.simulate(medium, values, self.model.first_guess, TUNING.final_reduction)
+        return found._replace(solutions=[])  # they are most of its size, and only for a gradient
 
     def next_round(self, on_step: Callable[[float], None]) -> None:
         """The state changes only at its end. `on_step` is told the share of it that is done."""
@@ -94,9 +92,7 @@ class Fit:
         medium = self.medium(plan)
         heights = {name: torch.zeros(bumps.size) for name, bumps in medium.layers.items()}
         state = replace(before, values=heights | before.values)
-        simulated = self.model.simulate(
-            medium, state.values, self.model.first_guess, TUNING.final_reduction
-        )
+        simulated = self.simulated(medium, state.values)
         errors = [self._errors(n, simulated, plan) for n in range(len(state.weights))]
         objective = Objective(self.model, medium, [*errors, None][: len(simulated.residuals)])
         free = [name for name in self._free(plan, medium) if len(state.values[name])]
@@ -122,14 +118,8 @@ class Fit:
 
     def _free(self, plan: Round, medium: Medium) -> list[str]:
         observation, transceive = self.model.observation, self.model.measurement.transceive
-        free = [
-            "level",
-            "regions",
-            "slices",
-            "boundary_phase",
-            "boundary_magnitude",
-            *medium.layers,
-        ]
+        free = ["level", "regions", "slices", "boundary_phase", "boundary_magnitude"]
+        free += medium.layers
         free += [name for name in ("tissues", "contrasts") if name in plan.free]
         if observation.has_magnitude:
             free += ["permittivity_level", "permittivity"]

@@ -12,13 +12,6 @@ from pifon.data.terminal import say
 from pifon.data.voxels import scatter
 from pifon.methods.base import Task
 from pifon.methods.solved import departures, findings, tables
-from pifon.methods.solved.acquired import (
-    coarsened,
-    coarseness,
-    refined,
-    unfiltered,
-    without_pinholes,
-)
 from pifon.methods.solved.errors import Errors
 from pifon.methods.solved.estimate import estimate_of
 from pifon.methods.solved.fit import Fit, State
@@ -26,6 +19,13 @@ from pifon.methods.solved.guidance import Guidance
 from pifon.methods.solved.medium import Medium
 from pifon.methods.solved.objective import Model
 from pifon.methods.solved.options import SolvedOptions
+from pifon.preprocess.acquired import (
+    coarsened,
+    coarseness,
+    refined,
+    unfiltered,
+    without_pinholes,
+)
 from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.fractions import guides_of, region_guide
 
@@ -111,7 +111,8 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
 
 def _field(fit: Fit, medium: Medium, scan: Measurement) -> dict[str, np.ndarray]:
     """As the scanner would see it without noise: with the ramp, and in the B1+ map's scale."""
-    model, values, simulated = fit.model, fit.state.values, fit.simulated(medium)
+    model, values = fit.model, fit.state.values
+    simulated = fit.simulated(medium, values)
     pairs = zip(fit.state.weights, simulated.residuals, strict=False)
     details = [Errors(model.box, weights).detail(residual).numpy() for weights, residual in pairs]
     start = model.start
