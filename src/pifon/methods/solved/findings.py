@@ -41,12 +41,8 @@ def findings(
     fitting = [
         _SOURCES[source] for source, share in explained(estimate).items() if share > _UNRELATED
     ]
-    found = [
-        (
-            "Guided by",
-            " and ".join(fitting).replace(" and ", ", ", max(0, len(fitting) - 2)) or "nothing",
-        )
-    ]
+    listed = " and ".join(filter(None, [", ".join(fitting[:-1]), *fitting[-1:]]))
+    found = [("Guided by", listed or "nothing")]
     if "motion" in state.curvatures:
         shift, size = estimate.guidance.shift(unit=1e-3)
         mean = ", ".join(f"{each:+.1f}" for each in shift)
