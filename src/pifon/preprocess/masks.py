@@ -14,6 +14,7 @@ from pifon.preprocess.companions import on_grid
 _BRIDGE = 0.006  # m: links up to twice as wide are cut, such as those from the brain to the scalp
 _SHADING = 0.012  # m: the deviation of the Gaussian over which the local brightness is taken
 _DARK = 0.55  # of the local brightness: below it a voxel is mostly bone or air
+_OUTER_CSF, _BRIGHT = 0.009, 0.8  # m beyond the brain; and of its median brightness
 _AIR = 0.1  # of the body's median brightness
 _COMPARABLE = 0.3  # of the largest part's volume, which another needs in order to be kept
 
@@ -78,5 +79,13 @@ def with_brain_mask(scan: Measurement) -> Measurement:
             )
             if brain.may_be_head(own, mask):
                 note = f"it is a head, so the mask is the brain that deepbet finds in {name}"
-                return replace(scan, mask=mask).noting(note)
+                return replace(scan, mask=_with_outer_csf(mask, scan)).noting(note)
     return scan
+
+
+def _with_outer_csf(mask: np.ndarray, scan: Measurement) -> np.ndarray:
+    """deepbet learnt on images with dark CSF, and leaves out much of it where it is bright."""
+    assert scan.image is not None
+    near = ndimage.distance_transform_edt(~mask, scan.grid.spacing) <= _OUTER_CSF
+    bright = scan.image > _BRIGHT * np.median(scan.image[mask])
+    return ndimage.binary_propagation(mask, mask=mask | (scan.mask & near & bright))
