@@ -131,7 +131,8 @@ def test_a_reader_that_leaves_early_costs_nothing(tmp_path):
 
 def test_every_import_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    requirements = project["dependencies"] + project["optional-dependencies"]["register"]
+    extras = project["optional-dependencies"]
+    requirements = project["dependencies"] + extras["register"] + extras["brain"]
     declared = {re.match(r"[\w-]+", requirement)[0].lower() for requirement in requirements}
     imported = set()
     for path in (ROOT / "src").rglob("*.py"):
