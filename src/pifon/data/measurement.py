@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -75,51 +75,13 @@ class Original(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Measurement(_OnGrid):
-    """All that a reconstruction may know. Missing voxels have a NaN phase.
+class Body(_OnGrid):
+    """Where the body is, and what images show of it: all that is known before the phase."""
 
-    With several transmit channels, `phase` and `magnitude` have them along one more axis.
-    """
-
-    frequency: float  # Hz
-    phase: np.ndarray  # rad: the unwrapped transmit phase, or half the transceive phase
-    magnitude: np.ndarray | None = None  # |B1+| in any scale; None if only the phase is known
-    transceive: bool = False  # whether `phase` is half a transceive phase
-    relative: bool = False  # whether the channels share an unknown phase in each voxel
     reference: np.ndarray | None = None  # an anatomical image
     image: np.ndarray | None = None  # the magnitude image of the phase's own acquisition
-    phase_weight: np.ndarray | None = (
-        None  # its inverse variance, if not that of `image`; any scale
-    )
-    slices: Slices | None = None
-    kspace: KSpace | None = None  # along x, y, z, where the complex image showed it
     originals: Mapping[str, Original] = field(default_factory=dict)  # see `original`
     notes: tuple[str, ...] = ()  # how the files were read
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        shapes = {self.phase.shape, () if self.magnitude is None else self.magnitude.shape}
-        if len(shapes) > 1 and max(map(len, shapes)) > len(self.grid.shape):
-            raise InputError("Channels need a magnitude and a phase of one shape.")
-        if self.has_channels and self.channels == 1:
-            for name in ("phase", "magnitude"):
-                object.__setattr__(self, name, getattr(self, name)[..., 0])
-        if self.relative and self.channels < 2:
-            raise InputError("A relative phase needs several channels, along the last axis.")
-
-    @property
-    def has_channels(self) -> bool:
-        """Whether `phase` and `magnitude` have an axis of them."""
-        return self.phase.ndim > len(self.grid.shape)
-
-    @property
-    def channels(self) -> int:
-        return self.phase.shape[-1] if self.has_channels else 1
-
-    def channel(self, number: int) -> Self:
-        assert self.magnitude is not None
-        phase, magnitude = self.phase[..., number], self.magnitude[..., number]
-        return replace(self, phase=phase, magnitude=magnitude, relative=False)
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
@@ -149,6 +111,48 @@ class Measurement(_OnGrid):
                 moved = moved.with_original(name, image, getattr(moved, name))
         return moved
 
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Measurement(Body):
+    """All that a reconstruction may know. Missing voxels have a NaN phase.
+
+    With several transmit channels, `phase` and `magnitude` have them along one more axis.
+    """
+
+    frequency: float  # Hz
+    phase: np.ndarray  # rad: the unwrapped transmit phase, or half the transceive phase
+    magnitude: np.ndarray | None = None  # |B1+| in any scale; None if only the phase is known
+    transceive: bool = False  # whether `phase` is half a transceive phase
+    relative: bool = False  # whether the channels share an unknown phase in each voxel
+    phase_weight: np.ndarray | None = None  # 1 / variance in any scale, if not that of `image`
+    slices: Slices | None = None
+    kspace: KSpace | None = None  # along x, y, z, where the complex image showed it
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        shapes = {self.phase.shape, () if self.magnitude is None else self.magnitude.shape}
+        if len(shapes) > 1 and max(map(len, shapes)) > len(self.grid.shape):
+            raise InputError("Channels need a magnitude and a phase of one shape.")
+        if self.has_channels and self.channels == 1:
+            for name in ("phase", "magnitude"):
+                object.__setattr__(self, name, getattr(self, name)[..., 0])
+        if self.relative and self.channels < 2:
+            raise InputError("A relative phase needs several channels, along the last axis.")
+
+    @property
+    def has_channels(self) -> bool:
+        """Whether `phase` and `magnitude` have an axis of them."""
+        return self.phase.ndim > len(self.grid.shape)
+
+    @property
+    def channels(self) -> int:
+        return self.phase.shape[-1] if self.has_channels else 1
+
+    def channel(self, number: int) -> Self:
+        assert self.magnitude is not None
+        phase, magnitude = self.phase[..., number], self.magnitude[..., number]
+        return replace(self, phase=phase, magnitude=magnitude, relative=False)
+
     @property
     def measured(self) -> np.ndarray:
         """The voxels of the body that have a value, in any channel."""
@@ -166,6 +170,9 @@ class Measurement(_OnGrid):
         if self.magnitude is None:
             return present
         return present & np.isfinite(self.magnitude) & (self.magnitude > 0)
+
+
+AnyBody = TypeVar("AnyBody", bound=Body)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

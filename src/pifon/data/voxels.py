@@ -12,6 +12,12 @@ def scatter(values: np.ndarray, where: np.ndarray) -> np.ndarray:
     return array
 
 
+def finite_or_zero(values: np.ndarray) -> np.ndarray:
+    """Several times faster than `numpy.nan_to_num`, which tells on an anatomical image."""
+    finite = np.isfinite(values)
+    return values if finite.all() else np.where(finite, values, 0)
+
+
 def along_channels(volume: np.ndarray, like: np.ndarray) -> np.ndarray:
     """`volume`, so that it broadcasts against an array that may have channels."""
     return volume[..., None] if like.ndim > volume.ndim else volume

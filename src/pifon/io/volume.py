@@ -11,6 +11,7 @@ import numpy as np
 
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid
+from pifon.data.voxels import finite_or_zero
 from pifon.io.formats import Entry, reader_for
 from pifon.io.nifti import Geometry
 from pifon.io.sidecar import Sidecar, dangling, read_sidecar
@@ -46,13 +47,12 @@ class Volume:
 
     def as_mask(self) -> np.ndarray:
         """Whole numbers are inside unless 0, and fractions if above half the largest."""
-        values = np.nan_to_num(self.as_real(), posinf=0, neginf=0)
+        values = finite_or_zero(self.as_real())
         whole = _whole_numbers(values)
         return values > values.max() / 2 if whole is None or not whole.any() else whole > 0
 
     def as_labels(self) -> np.ndarray:
-        values = self.as_real()
-        whole = _whole_numbers(np.nan_to_num(values, posinf=0, neginf=0))
+        whole = _whole_numbers(finite_or_zero(self.as_real()))
         if whole is None:
             raise InputError(
                 f"{self.address} holds fractions, but labels must be whole numbers. Resample "
@@ -67,13 +67,14 @@ def is_whole(values: np.ndarray) -> bool:
 
 
 def _whole_numbers(values: np.ndarray) -> np.ndarray | None:
-    if not is_whole(values):
+    rounded = values.round()
+    if not np.array_equal(values, rounded) and not is_whole(values):
         distinct = np.unique(values)
         far = np.abs(distinct - distinct.round()).max()
         one_each = len(np.unique(distinct.round())) == len(distinct)
         if far > (_NEARLY_WHOLE if one_each else _NEARLY_WHOLE / 10):
             return None
-    return values.round().astype(np.int32 if np.abs(values).max() < 2**31 else np.int64)
+    return rounded.astype(np.int32 if max(values.max(), -values.min()) < 2**31 else np.int64)
 
 
 def read_volume(address: str) -> Volume:

@@ -49,6 +49,8 @@ def _fitted(image: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndar
         design, ratios = basis[first] - basis[second], logs[first] - logs[second]
         for _ in range(_ITERATIONS):
             errors = ratios - design @ coefficients
-            weighted = design.T * np.exp(-np.minimum((errors / tolerance) ** 2 / 2, 30))
-            coefficients += np.linalg.lstsq(weighted @ design, weighted @ errors, rcond=1e-5)[0]
+            roots = np.exp(-np.minimum((errors / tolerance) ** 2 / 4, 15))  # of the weights
+            weighted = design * roots[:, None]
+            normal, pull = weighted.T @ weighted, (roots * errors) @ weighted
+            coefficients += np.linalg.lstsq(normal, pull, rcond=1e-5)[0]
     return np.exp(basis @ coefficients)

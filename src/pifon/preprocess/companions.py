@@ -8,7 +8,7 @@ import numpy as np
 
 from pifon.data.grid import Grid
 from pifon.data.image import Image
-from pifon.data.measurement import Measurement, as_motion
+from pifon.data.measurement import AnyBody, Body, Measurement, as_motion
 from pifon.data.remarks import Remark
 from pifon.io.geometry import is_reordering, mapping_onto, resample
 from pifon.preprocess.registration import register
@@ -23,7 +23,7 @@ def on_grid(image: Image, grid: Grid, order: int) -> np.ndarray:
     return resample(image.values, mapping_onto(image, grid), grid.shape, order)
 
 
-def _with(scan: Measurement, name: str, image: Image, resampled: np.ndarray) -> Measurement:
+def _with(scan: AnyBody, name: str, image: Image, resampled: np.ndarray) -> AnyBody:
     if image.values.ndim == 3 and is_reordering(mapping_onto(image, scan.grid)):
         changes: dict[str, Any] = {name: resampled}
         return replace(scan, **changes)
@@ -37,12 +37,12 @@ def with_magnitude(scan: Measurement, b1_map: Image) -> Measurement:
     return _with(scan, "magnitude", b1_map, magnitude)
 
 
-def with_reference(scan: Measurement, reference: Image) -> Measurement:
+def with_reference(scan: AnyBody, reference: Image) -> AnyBody:
     single = reference._replace(values=reference.values.astype(np.float32))
     return _with(scan, "reference", single, on_grid(reference, scan.grid, 1))
 
 
-def with_labels(scan: Measurement, labels: Image, name: str = "labels") -> Measurement:
+def with_labels(scan: AnyBody, labels: Image, name: str = "labels") -> AnyBody:
     """`labels` holds whole numbers, or along a fourth axis the fractions of labels 1, 2, ..."""
     nearest = np.nan_to_num(on_grid(_likeliest(labels), scan.grid, 0))
     return _with(scan, name, labels, nearest.astype(np.int64))
@@ -56,12 +56,12 @@ def _likeliest(labels: Image) -> Image:
 
 
 def with_anatomy(
-    scan: Measurement,
+    scan: AnyBody,
     reference: Image | None,
     labels: Image | None,
     registers: bool,
     regions: Image | None = None,
-) -> tuple[Measurement, np.ndarray]:
+) -> tuple[AnyBody, np.ndarray]:
     """The scan with these, and the (4, 4) motion that took the reference to the scan's image."""
     motion = np.eye(4)
     if reference is not None:
@@ -74,7 +74,7 @@ def with_anatomy(
     return scan, motion
 
 
-def _find_motion(scan: Measurement, reference: Image) -> tuple[Measurement, np.ndarray]:
+def _find_motion(scan: AnyBody, reference: Image) -> tuple[AnyBody, np.ndarray]:
     if scan.image is None or min(scan.grid.volume_shape) < _THINNEST:
         note = f"the reference is not registered, which needs --image and {_THINNEST} slices"
         return scan.noting(note), np.eye(4)
@@ -101,7 +101,7 @@ def _find_motion(scan: Measurement, reference: Image) -> tuple[Measurement, np.n
     return replace(scan, registration=as_motion(motion)).noting(note), motion
 
 
-def _carried(labels: Image, reference: Image, motion: np.ndarray, scan: Measurement) -> Image:
+def _carried(labels: Image, reference: Image, motion: np.ndarray, scan: Body) -> Image:
     """Moved with the reference, unless they were drawn on the phase's grid and it was not."""
     on_phase = [is_reordering(mapping_onto(each, scan.grid)) for each in (labels, reference)]
     return labels if on_phase == [True, False] else labels._replace(affine=motion @ labels.affine)

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from pifon.data.errors import listed
 from pifon.data.image import Image
-from pifon.data.measurement import Measurement
+from pifon.data.measurement import Body
 from pifon.data.remarks import Remark
 from pifon.data.voxels import hull_of
 from pifon.io.geometry import is_reordering, mapping_onto
@@ -20,7 +20,7 @@ _PLAINLY = 0.02  # of a mask: so much more of it lies in the dark if it is in th
 _MUCH_AIR = 0.07  # of a mask
 
 
-def with_mask_in_place(scan: Measurement, mask: Image, motion: np.ndarray) -> Measurement:
+def with_mask_in_place(scan: Body, mask: Image, motion: np.ndarray) -> Body:
     """Moved with the reference unless it has the phase's voxels, or as the image plainly shows."""
     if scan.image is None or np.array_equal(motion, np.eye(4)):
         return scan
@@ -32,7 +32,7 @@ def with_mask_in_place(scan: Measurement, mask: Image, motion: np.ndarray) -> Me
     return scan
 
 
-def told_of_air(scan: Measurement) -> Measurement:
+def told_of_air(scan: Body) -> Body:
     if scan.image is None:
         return scan
     air = ~hull_of(all_signal(own_image(scan).values)).reshape(scan.mask.shape)
@@ -47,7 +47,7 @@ def told_of_air(scan: Measurement) -> Measurement:
     )
 
 
-def told_what_is_left_out(scan: Measurement, is_given: bool) -> Measurement:
+def told_what_is_left_out(scan: Body, is_given: bool) -> Body:
     """It is worth a warning, unless the user's mask or a head's scalp explains it."""
     lost = []
     for name, numbers in (("label", scan.labels), ("region", scan.regions)):

@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from pifon.data.image import Image
-from pifon.data.measurement import Measurement
+from pifon.data.measurement import Body
 from pifon.data.remarks import Remark
 from pifon.preprocess import brain
 from pifon.preprocess.companions import on_grid
@@ -50,7 +50,7 @@ def all_signal(image: np.ndarray) -> np.ndarray:
     return np.isin(parts, parts[solid]) if solid.any() else signal
 
 
-def with_own_mask(scan: Measurement) -> Measurement:
+def with_own_mask(scan: Body) -> Body:
     """From the image: a head's brain, or else all that gives signal."""
     assert scan.image is not None
     own, present = own_image(scan), scan.mask
@@ -65,7 +65,7 @@ def with_own_mask(scan: Measurement) -> Measurement:
     return replace(scan, mask=body).noting(note)
 
 
-def with_walls_left_out(scan: Measurement) -> Measurement:
+def with_walls_left_out(scan: Body) -> Body:
     """In a head, what is dark and thin is a band of balanced SSFP, or CSF."""
     own = own_image(scan)
     mask = scan.mask.reshape(own.values.shape)
@@ -76,7 +76,7 @@ def with_walls_left_out(scan: Measurement) -> Measurement:
     return replace(scan, mask=parted.reshape(scan.mask.shape)).noting(note)
 
 
-def own_image(scan: Measurement) -> Image:
+def own_image(scan: Body) -> Image:
     assert scan.image is not None
     return Image(scan.image.reshape(scan.grid.volume_shape), scan.grid.affine)
 
@@ -113,7 +113,7 @@ def _shading(image: np.ndarray, where: np.ndarray, spacing: np.ndarray) -> np.nd
     return total / share.clip(1e-9)
 
 
-def with_brain_mask(scan: Measurement) -> Measurement:
+def with_brain_mask(scan: Body, present: np.ndarray) -> Body:
     """In place of a `body_mask`, which takes in the face and the neck, if the body is a head."""
     assert scan.image is not None
     own = own_image(scan)
@@ -134,7 +134,7 @@ def with_brain_mask(scan: Measurement) -> Measurement:
         sources = {"the reference": reference} | sources
     for name, source in sources.items():
         if found := brain.brain_in(source):
-            mask = (on_grid(found, scan.grid, order=1) > 0.5) & np.isfinite(scan.phase)
+            mask = (on_grid(found, scan.grid, order=1) > 0.5) & present
             mask = ndimage.binary_fill_holes(
                 mask & (scan.image > _AIR * np.median(scan.image[scan.mask]))
             )
@@ -144,7 +144,7 @@ def with_brain_mask(scan: Measurement) -> Measurement:
     return scan
 
 
-def _with_outer_csf(mask: np.ndarray, scan: Measurement) -> np.ndarray:
+def _with_outer_csf(mask: np.ndarray, scan: Body) -> np.ndarray:
     """deepbet learnt on images with dark CSF, and leaves out much of it where it is bright."""
     assert scan.image is not None
     contrast = scan.image[mask] / _shading(scan.image, mask, scan.grid.spacing)[mask]

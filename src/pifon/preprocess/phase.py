@@ -1,11 +1,12 @@
 """From a phase's files to one unwrapped phase in radians."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pifon.data.measurement import Measurement, Slices
+from pifon.data.measurement import Body, Measurement, Slices
 from pifon.data.remarks import Remark
 from pifon.data.voxels import scatter
 from pifon.io.kinds import family_of
@@ -27,11 +28,23 @@ _DIMMEST = 1e-3  # of an image's median, so that every weight is positive
 
 
 def with_phase(
-    scan: Measurement, files: PhaseFiles, images: list[np.ndarray], options: ScanOptions
+    body: Body,
+    present: np.ndarray,
+    frequency: float,
+    files: PhaseFiles,
+    images: list[np.ndarray],
+    options: ScanOptions,
 ) -> Measurement:
-    """`scan` has a finite phase wherever there is one. `images` has one for each phase, or none."""
-    where, factor = scan.measured, (-1 if options.conjugate else 1) / (2 if scan.transceive else 1)
-    phases, scan = _in_radians(scan, files, options)
+    """`present` is where there are data. `images` has one for each phase, or none."""
+    transceive = options.phase_kind == "transceive" if options.phase_kind else not options.b1
+    where, factor = body.mask & present, (-1 if options.conjugate else 1) / (2 if transceive else 1)
+
+    def measured(body: Body, radians: np.ndarray) -> Measurement:
+        phase = np.where(present, radians / (2 if transceive else 1), np.nan)
+        return Measurement(**vars(body), frequency=frequency, phase=phase, transceive=transceive)
+
+    phases, body = _in_radians(body, where, files, options, partial(measured, body))
+    scan = measured(body, phases[0])
     if options.conjugate:
         scan = scan.noting("the phase is conjugated")
     if (axis := faults.alternating_axis(np.where(where, phases[0], np.nan))) is not None:
@@ -119,27 +132,34 @@ def _combination(times: list[float]) -> str:
 
 
 def _in_radians(
-    scan: Measurement, files: PhaseFiles, options: ScanOptions
-) -> tuple[list[np.ndarray], Measurement]:
-    stored = [volume.array.reshape(scan.grid.shape) for volume in files.phases]
+    body: Body,
+    where: np.ndarray,
+    files: PhaseFiles,
+    options: ScanOptions,
+    measured: Callable[[np.ndarray], Measurement],
+) -> tuple[list[np.ndarray], Body]:
+    """`measured` gives the scan that a phase in radians would make, by which a unit is tried."""
+    stored = [volume.array.reshape(body.grid.shape) for volume in files.phases]
     if files.in_radians:
-        return stored, scan
+        return stored, body
     # An early echo may not wrap where a later one does.
-    wraps = [turn_of_wraps(phase, scan.measured) for phase in stored]
+    wraps = [turn_of_wraps(phase, where) for phase in stored]
     phases, said = [], set()
     for volume, phase, own in zip(files.phases, stored, wraps, strict=True):
         wrap = own or next(filter(None, wraps), None)
-        implied = partial(_implied_conductivity, scan, phase)
-        turn = find_turn(replace(volume, array=phase), scan.measured, wrap, options, implied)
+        implied = partial(_implied_conductivity, measured, phase)
+        turn = find_turn(replace(volume, array=phase), where, wrap, options, implied)
         phases.append(phase * (TURN / turn.size))
         if turn not in said:
             said.add(turn)
-            low, high = np.percentile(phase[scan.measured], [0, 100])
-            scan = scan.noting(f"phase from {low:.4g} to {high:.4g} in {turn.unit}, {turn.how}")
-            scan = scan.warning(Remark("phase-unit", turn.warning)) if turn.warning else scan
-    return phases, scan
+            low, high = np.percentile(phase[where], [0, 100])
+            body = body.noting(f"phase from {low:.4g} to {high:.4g} in {turn.unit}, {turn.how}")
+            body = body.warning(Remark("phase-unit", turn.warning)) if turn.warning else body
+    return phases, body
 
 
-def _implied_conductivity(scan: Measurement, stored: np.ndarray, turn: float) -> float:
-    trial = replace(scan, phase=stored * TURN / turn / (2 if scan.transceive else 1))
-    return conductivity_of(estimate(trial.in_xyz()).eps_c, scan.frequency)
+def _implied_conductivity(
+    measured: Callable[[np.ndarray], Measurement], stored: np.ndarray, turn: float
+) -> float:
+    trial = measured(stored * TURN / turn)
+    return conductivity_of(estimate(trial.in_xyz()).eps_c, trial.frequency)

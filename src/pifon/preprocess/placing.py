@@ -8,6 +8,7 @@ import numpy as np
 from pifon.data.errors import InputError, listed
 from pifon.data.image import Image
 from pifon.data.remarks import Remark
+from pifon.data.voxels import finite_or_zero
 from pifon.io.alike import of_another_patient
 from pifon.io.geometry import find_grid, index_map, placed
 from pifon.io.images import read_image, read_images
@@ -123,5 +124,5 @@ def _lost(values: np.ndarray, moved: np.ndarray, fewest: float) -> np.ndarray:
 
 def _fuzzy_size(values: np.ndarray) -> int:
     """How many voxels a soft mask, or an image that is given as one, seems to mean."""
-    values = np.nan_to_num(values, posinf=0)
+    values = finite_or_zero(values)
     return int(np.sum(values > values.max() / 10))

@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from pifon.data.image import Image
+from pifon.data.voxels import finite_or_zero
 
 _MARGIN = 0.008  # m beyond the mask that are compared too: the skull is the plainest landmark
 _SHADING = 0.02  # m: the deviation of the Gaussian by which each image's shading is divided out
@@ -91,7 +92,7 @@ def _is_sharp(method: Any, transform: Any, images: list[Any]) -> bool:
 
 def _flattened(image: Image) -> Image:
     """Without the shading and the brightest outliers, which would take up the histogram."""
-    values = np.nan_to_num(image.values).astype(np.float32)
+    values = finite_or_zero(image.values).astype(np.float32)
     body = values > values.mean() / 2
     step = np.maximum(1, _SHADING / 4 // image.spacing).astype(int)
     some = tuple(slice(None, None, each) for each in step)

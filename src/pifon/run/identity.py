@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pifon.data.measurement import Measurement
+from pifon.data.voxels import finite_or_zero
 from pifon.io.options import SCAN_FIELDS
 from pifon.io.sidecar import sidecars_of
 from pifon.io.volume import split_address
@@ -53,8 +54,7 @@ def signature(measurement: Measurement) -> dict[str, list[float]]:
 
 
 def _projected(array: np.ndarray) -> list[float]:
-    rng, values = np.random.RandomState(0), np.nan_to_num(array.ravel(), posinf=0, neginf=0)
-    values = values.astype(float)
+    rng, values = np.random.RandomState(0), finite_or_zero(array.ravel()).astype(float)
     projections = [values @ rng.uniform(-1, 1, len(values)) for _ in range(_PROJECTIONS)]
     return [float(np.linalg.norm(values)), *map(float, projections)]
 

@@ -1,17 +1,16 @@
 """The fields for a medium, with their adjoint. It knows nothing of noise or priors."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable
 from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from pifon.methods.solved.equation import Equation, vjp
 from pifon.methods.solved.lattice import Lattice
 from pifon.methods.solved.multigrid import Multigrid, coarsen
 from pifon.methods.solved.stencil import residual
+from pifon.methods.solved.threads import side_by_side
 
 
 class Solution(NamedTuple):
@@ -61,8 +60,8 @@ class ForwardModel:
             residual(stencil, field, right, remainder)
             return Solution(field, eps_c, multigrid, remainder)
 
-        systems = _side_by_side(prepared, self.equations)
-        return _side_by_side(solve_one, cycle(systems), boundary, guesses)
+        systems = side_by_side(prepared, self.equations)
+        return side_by_side(solve_one, cycle(systems), boundary, guesses)
 
     def vjp(
         self,
@@ -84,12 +83,4 @@ class ForwardModel:
             by_boundary = by_boundary[self.boundary] + by_field[self.boundary]
             return Gradient(adjoint, by_medium, by_boundary, float((adjoint @ remainder).real))
 
-        return _side_by_side(vjp_one, cycle(self.equations), solutions, by_fields, guesses)
-
-
-def _side_by_side(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-    """`map`, in as many threads as this job has cores: the kernels release the interpreter."""
-    if torch.get_num_threads() == 1:
-        return list(map(function, *arguments))
-    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        return list(pool.map(function, *arguments))
+        return side_by_side(vjp_one, cycle(self.equations), solutions, by_fields, guesses)

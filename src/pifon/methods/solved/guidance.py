@@ -7,7 +7,7 @@ much, and a guide that is wrong gets no contrast.
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from torch import Tensor
 from pifon.io.geometry import is_reordering
 from pifon.methods.solved.linear import tensor
 from pifon.methods.solved.options import TUNING
+from pifon.methods.solved.threads import side_by_side
 from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.compartments import compartments
 from pifon.preprocess.fractions import Guide
@@ -44,7 +45,9 @@ class Guidance:
     @cached_property
     def fractions(self) -> Tensor:
         """(tissues of all guides, voxels)."""
-        rows = [guide.moved(self.motion).fractions(self.voxels) for guide in self.guides]
+        rows = side_by_side(
+            lambda each: each.moved(self.motion).fractions(self.voxels), self.guides
+        )
         return tensor(np.vstack([np.zeros((0, self.voxels.mask.sum()), np.float32), *rows]))
 
     @cached_property
@@ -110,17 +113,20 @@ class Guidance:
 
     def slopes(self, contrasts: Tensor) -> Tensor:
         """(6, voxels): how the map of these `contrasts` changes with each part of a `step`."""
-        gradient = np.zeros((3, len(self._points)), np.float32)
         values = (contrasts @ self.unmixing).split(self.counts)
-        for guide, own in zip(self.guides, values, strict=True):
-            if guide.source != "image":
-                image, affine = guide.painted(own.numpy()), self.motion @ guide.affine
-                for axis, sign in np.ndindex(3, 2):
-                    nudge = from_matvec(np.eye(3), (-1) ** sign * _NUDGE * np.eye(3)[axis])
-                    means = self.voxels.averager(nudge @ affine)(image)
-                    gradient[axis] += (-1) ** sign * means / (2 * _NUDGE)
+        gradient = sum(side_by_side(self._gradient, self.guides, values))
         arms = (self._points - self._points.mean(0)).T / self._radius
         return tensor(np.vstack([gradient, np.cross(arms, gradient, axis=0)]))
+
+    def _gradient(self, guide: Guide, values: Tensor) -> np.ndarray:
+        """(3, voxels): of the map of one guide's `values`, by a shift of that guide."""
+        gradient = np.zeros((3, len(self._points)), np.float32)
+        if guide.source != "image":
+            image, affine = guide.painted(values.numpy()), self.motion @ guide.affine
+            for axis, sign in product(range(3), (1, -1)):
+                nudge = from_matvec(np.eye(3), sign * _NUDGE * np.eye(3)[axis])
+                gradient[axis] += sign * self.voxels.averager(nudge @ affine)(image) / (2 * _NUDGE)
+        return gradient
 
     def stepped(self, step: np.ndarray) -> np.ndarray:
         """The motion after a shift, and a turn that moves a typical voxel so far. Both in m."""

@@ -1,0 +1,71 @@
+"""A scan's `Body`: its mask, given or found, and the anatomy that is brought onto it."""
+
+import numpy as np
+
+from pifon.data.errors import InputError
+from pifon.data.image import Image
+from pifon.data.measurement import Body
+from pifon.io.options import ScanOptions
+from pifon.io.volume import Volume
+from pifon.preprocess.companions import on_grid, with_anatomy
+from pifon.preprocess.given_masks import told_of_air, told_what_is_left_out, with_mask_in_place
+from pifon.preprocess.masks import with_brain_mask, with_own_mask, with_walls_left_out
+from pifon.preprocess.placing import Placer
+
+
+def read_body(
+    options: ScanOptions, placer: Placer, present: np.ndarray, images: list[np.ndarray]
+) -> Body:
+    """`present` is where there are data, and `images` are the scan's own."""
+    mask = placer.numbered(options.mask, Volume.as_mask)
+    image = np.mean(images, 0) if images else None
+    inside = present if mask is None else on_grid(mask, placer.grid, order=0) > 0
+    whole = Body(grid=placer.grid, mask=inside, image=image)
+    _check_mask(whole, present, options, placer.main.address)
+
+    body = with_own_mask(whole) if mask is None and image is not None else whole
+    seeks_brain = body is not whole and options.phase_kind != "relative"
+    if mask is None and body.mask.all():
+        body = body.noting("with no --mask and no background, every voxel is in the body")
+    body, motion = with_anatomy(body, *_anatomy(options, placer))
+    if seeks_brain:
+        body = with_brain_mask(body, present)
+    if mask:
+        body = told_of_air(with_mask_in_place(body, mask, motion))
+    if image is not None:
+        body = with_walls_left_out(body)
+    _check_anatomy(body, options)
+    return told_what_is_left_out(body, is_given=mask is not None)
+
+
+def _anatomy(
+    options: ScanOptions, placer: Placer
+) -> tuple[Image | None, Image | None, bool, Image | None]:
+    """The reference, the labels, whether to register them, and the regions."""
+    reference = placer.given(options.reference, Volume.as_real)
+    labels = placer.fractions(options.fractions or []) or placer.numbered(
+        options.labels, Volume.as_labels
+    )
+    regions = placer.numbered(options.regions, Volume.as_labels)
+    return reference, labels, options.registration == "auto", regions
+
+
+def _check_mask(body: Body, present: np.ndarray, options: ScanOptions, address: str) -> None:
+    if options.mask and not body.mask.any():
+        raise InputError(f"{options.mask}: the mask is empty.")
+    if not present[body.mask].any():
+        voxel = "voxel in the mask" if options.mask else "voxel"
+        raise InputError(f"{address}: every {voxel} is missing (NaN or zero).")
+    if options.mask and body.image is not None and not np.any(body.image[body.mask & present] > 0):
+        raise InputError("The image is dark throughout the mask. Give --image none.")
+
+
+def _check_anatomy(body: Body, options: ScanOptions) -> None:
+    if body.labels is not None and not body.labels[body.mask].any():
+        raise InputError(f"{options.labels or '--fractions'} has no label inside the body.")
+    if body.regions is not None and not body.regions[body.mask].any():
+        raise InputError(f"{options.regions} has no region inside the body.")
+    if body.reference is not None:
+        shown = body.reference[body.mask & np.isfinite(body.reference)]
+        if len(np.unique(shown)) < 2:
+            raise InputError(f"{options.reference} shows nothing inside the body.")
