@@ -2,7 +2,8 @@
 
 Eddy currents that close along the bore bend B1+ along z and create Bz together. In a uniform
 sphere, Bz = −(x − iy) ∂zB1+ / 4 exactly, to first order in frequency; in a long cylinder both
-sides vanish. That relation is applied here to a quadratic fit of the field.
+sides vanish. The coil bends B1+ too, but its field has no curl: its Bz cancels its flux.
+Both relations are applied to a quadratic fit of the field.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from pifon.methods.solved.lattice import Lattice
 from pifon.preprocess.polynomials import monomials
 
 _SAMPLE = 50_000  # voxels
+_LOSSLESS = 0.1  # of |εc|: with a smaller loss, all bending passes for the body's
 
 
 def axial_flux(lattice: Lattice, bore: np.ndarray, field: np.ndarray) -> np.ndarray:
@@ -18,13 +20,23 @@ def axial_flux(lattice: Lattice, bore: np.ndarray, field: np.ndarray) -> np.ndar
     some = slice(None, None, 1 + lattice.size // _SAMPLE)
     frame = np.vstack([np.linalg.svd(bore[None])[2][1:], bore])
     fit = np.linalg.lstsq(monomials(lattice.positions[some] @ frame.T, 2), field[some])[0]
-    slope, curvature = fit[3], 2 * fit[-1]  # the terms in z and in z²
+    along_z = np.array([fit[3], 2 * fit[9]])  # the slope and the curvature
+    induced = _induced(along_z, 2 * (fit[4] + fit[6] + fit[9]), field[some].mean())
+    slope, curvature = induced / 4 - (along_z - induced)  # of the flux
 
     flux = np.zeros((3, lattice.size), np.complex64)
     for axis, step in enumerate(np.diag(lattice.spacing)):
         centres = lattice.positions + step / 2
         height = centres @ bore
         radial = centres - height[:, None] * bore
-        in_plane = -curvature / 8 * (radial + 1j * np.cross(bore, radial))
-        flux[axis] = in_plane[:, axis] + (slope + curvature * height) / 4 * bore[axis]
+        in_plane = -curvature / 2 * (radial + 1j * np.cross(bore, radial))
+        flux[axis] = in_plane[:, axis] + (slope + curvature * height) * bore[axis]
     return flux
+
+
+def _induced(derivatives: np.ndarray, laplacian: complex, mean: complex) -> np.ndarray:
+    """The body's part. That has the phase of εc, as the Laplacian has, and the coil's part none."""
+    source, relative = laplacian / mean, derivatives / mean
+    doubt = _LOSSLESS**2 * abs(source) ** 2 + 1e-30
+    of_coil = (relative.real * source.imag - relative.imag * source.real) * source.imag
+    return derivatives - mean * of_coil / (source.imag**2 + doubt)
