@@ -51,6 +51,7 @@ Code = Literal[
     "compartment",
     "resolution",
     "edges",
+    "finish",
     "resampling",
     # Of an earlier release's result, or of a method that gives plain strings.
     "other",

@@ -1,7 +1,9 @@
 """The LightningModule: the two networks, and the loss that ties them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +19,8 @@ from pifon.data.measurement import Maps, Measurement
 from pifon.data.remarks import Remark
 from pifon.data.voxels import scatter
 from pifon.io.checkpoint import load_checkpoint
-from pifon.methods.pinn import checking
 from pifon.methods.pinn.edges import sharpened
+from pifon.methods.pinn.finish import Finish, finished
 from pifon.methods.pinn.networks.sine_net import SineNet
 from pifon.methods.pinn.recipe import (
     BALANCES,
@@ -71,12 +73,13 @@ class PifonModule(LightningModule):
         self.phase_only = len(self.scales.offset) == 1
         built_in = residuals.OF_PHASE if self.phase_only else residuals.OF_FIELD
         self.equation = residual or built_in[equation]
+        self.is_built_in = self.equation is built_in[equation]
         self.relative, self.channels = relative, max(1, len(self.scales.offset) // 2)
         self.has_interfaces = equation == "generalized" and len(self.scales.offset) == 2
         self.boldness = self.scales.boldness if self.has_interfaces else 1.0
         self.balance = CHANNELS.balance if self.channels > 1 else BALANCES[equation]
         self.balance = balance_at(self.boldness) if self.has_interfaces else self.balance
-        self.sharpness = 1.0  # see `checking`
+        self.finish = Finish()
         self.residual_weight, self.variation_weight = self.scales.weights(
             self.schedule, self.balance
         )
@@ -108,15 +111,23 @@ class PifonModule(LightningModule):
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The signal and the properties (points, outputs) at `points` (points, dim)."""
-        signal = self.b1_net(points) + self.offset
-        if not (self.network.sharpen and self.sharpness):
-            return signal, self._medium(points)
-        smooth = self.properties(self._unbounded(points))
-        sharp = sharpened(self._medium, smooth, points, self.scales.widest_edge)
-        return signal, torch.lerp(smooth.value, sharp, self.sharpness)
+        return self.b1_net(points) + self.offset, self.medium(points, self.finish)
 
-    def _medium(self, points: Tensor) -> Tensor:
-        return self._bounded(self.ep_net(points * self.scales.ep_stretch) + self.start)
+    def medium(self, points: Tensor, finish: Finish) -> Tensor:
+        """The properties, as that `finish` leaves them."""
+        if self.network.sharpen and finish.sharpness:
+            smooth = self.properties(self._unbounded(points))
+            own = partial(self.output_of, self.ep_net)
+            sharp = sharpened(own, smooth, points, self.scales.widest_edge)
+            medium = torch.lerp(smooth.value, sharp, finish.sharpness)
+        else:
+            medium = self.output_of(self.ep_net, points)
+        if finish.net is None:
+            return medium
+        return torch.lerp(medium, self.output_of(finish.net.to(points), points), finish.share)
+
+    def output_of(self, ep_net: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+        return self._bounded(ep_net(points * self.scales.ep_stretch) + self.start)
 
     def _bounded(self, raw: Tensor) -> Tensor:
         return self.floor + softplus(raw, TUNING.bound_sharpness) if self.network.bounded else raw
@@ -226,25 +237,14 @@ class PifonModule(LightningModule):
     def maps(self, measurement: Measurement) -> Maps:
         """Sampled on the voxels of the measurement that the module was prepared for."""
         scan = measurement.in_xyz()
-
-        def sampled(sharpness: float) -> Maps:
-            self.sharpness = sharpness
-            return self.sample(scan.grid.positions(scan.mask), scan.grid, scan.mask, scan.frequency)
-
-        maps = sampled(1.0)
-        edges: tuple[tuple[str, str], ...] = ()
-        if self.has_interfaces and self.network.sharpen:
-            share = checking.sharpness(scan, sampled(0.0), maps)
-            maps = sampled(1.0 if share is None else share)
-            how = "fully, unchecked" if share is None else f"by {share:.0%}, as the data bear out"
-            edges = ((Remark("edges", "Edges"), f"sharpened {how}"),)
+        findings: tuple[tuple[str, str], ...] = ()
+        if scan.has_channels:
+            findings = ((Remark("resolution", "Resolution"), _COMPARTMENTS_ONLY),)
+        elif self.has_interfaces:
+            self.finish, findings = finished(self, scan)
+        maps = self.sample(scan.grid.positions(scan.mask), scan.grid, scan.mask, scan.frequency)
         weights = voxel_weights(scan)[scan.mask]
         weight = None if scan.image is None else scatter(weights / weights.max(), scan.mask)
-        findings = (
-            ((Remark("resolution", "Resolution"), _COMPARTMENTS_ONLY),)
-            if scan.has_channels
-            else edges
-        )
         maps = replace(maps, history=self.history, weight=weight, findings=findings)
         return maps.moved(measurement.grid, measurement.grid.from_xyz)
 
@@ -275,7 +275,7 @@ class PifonModule(LightningModule):
         with torch.random.fork_rng(devices=[]):
             module = cls(**state["hyper_parameters"])
         module.load_state_dict(state["state_dict"])
-        module.sharpness = state.get("sharpness", 1.0)
+        module.finish = Finish.restored(state.get("finish", {}), module.ep_net)
         return module
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

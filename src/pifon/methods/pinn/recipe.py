@@ -136,6 +136,7 @@ class Schedule(Options):
     variation_corner: PositiveFloat | None
     relieve_edges: bool = False
     array_steps: PositiveFloat = 1.0
+    finishing: NonNegativeFloat = 0.0
 
     def for_channels(self) -> "Schedule":
         """Their interfaces are all that fixes a small inclusion's share of the common phase."""

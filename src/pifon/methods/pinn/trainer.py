@@ -43,7 +43,7 @@ def train(prepare: Prepare, options: dict[str, Any], task: Task) -> Maps:
         module = _train(prepare, options, task, resumed, Rank())
     maps = module.maps(task.measurement)
     if state := task.checkpoints.load():  # so that `pifon predict` gives the same edges
-        task.checkpoints.save(state | {"sharpness": module.sharpness})
+        task.checkpoints.save(state | {"finish": module.finish.stored()})
     return maps
 
 

@@ -1,0 +1,90 @@
+"""How well a medium fits the data, by the field that is solved for it.
+
+The B1+ Net cannot kink, and so tells neither a step from a steep slope, nor a small inclusion from
+an error of its own. A solved field can. On the boundary it is the B1+ Net's, plus a polynomial that
+is projected out of the residual (Golub and Pereyra 1973).
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pifon.data.measurement import Measurement
+from pifon.methods.solved.axial_field import axial_flux
+from pifon.methods.solved.box import Box
+from pifon.methods.solved.equation import Equation
+from pifon.methods.solved.errors import Errors
+from pifon.methods.solved.forward import ForwardModel, Solution
+from pifon.methods.solved.lattice import Lattice
+from pifon.preprocess.noise import voxel_weights
+from pifon.preprocess.polynomials import smooth_basis
+
+_DEGREE = 6  # of the polynomial
+_EXACT, _ROUGH, _STEP = (
+    1e-3,
+    1e-2,
+    0.2,
+)  # of a solve's error. In a descent, each goes on from the last
+_MOST_ITERATIONS = 40
+_LEAST_NOISE = 1e-3  # of the field: below it, the equation's own error takes its place
+# The smooth medium was fitted to this very noise, so a true step gets about half of the way.
+_TRUE_STEP = 0.5
+
+
+class SolvedMisfit:
+    """Media are εc at the body's voxels. It raises a `PifonError` where no field can be solved."""
+
+    def __init__(self, scan: Measurement, fitted: np.ndarray, typical: complex) -> None:
+        """`fitted` is the B1+ Net's field at those voxels, and `typical` their usual εc."""
+        self.lattice = lattice = Lattice.of(scan)
+        scale = np.abs(fitted).mean()
+        self.field = (fitted / scale).astype(np.complex64)
+        self.boundary, self.adjoint = self.field[None, ~lattice.inner], np.zeros_like(self.field)
+        self.data = np.nan_to_num(scan.signal[scan.mask] / scale).astype(np.complex64)
+        weights = voxel_weights(scan)[scan.mask]
+        variance = weights @ np.abs(self.data - self.field) ** 2 / (2 * np.count_nonzero(weights))
+        self.precision = (weights / max(variance, _LEAST_NOISE**2)).astype(np.float32)
+
+        flux = axial_flux(lattice, scan.grid.bore, self.field) * lattice.active.all()
+        equation = Equation.of(lattice, scan.grid.bore, scan.frequency, flux)
+        self.forward = ForwardModel(lattice, [equation], _MOST_ITERATIONS)
+
+        # In a uniform medium, Bz adds nothing.
+        terms = smooth_basis(lattice.positions[~lattice.inner], _DEGREE).T
+        uniform, zeros = np.full_like(self.field, typical), [0 * self.field] * len(terms)
+        fields = [each.field for each in self.forward.solve(uniform, terms, zeros, _ROUGH)]
+        self.free = torch.linalg.qr(torch.from_numpy(np.sqrt(self.precision) * fields).T)[0]
+
+    def _solved(self, eps_c: Tensor, reduction: float) -> tuple[list[Solution], Tensor]:
+        """The field, and its residual in units of the noise."""
+        found = self.forward.solve(eps_c.detach().numpy(), self.boundary, [self.field], reduction)
+        self.field = found[0].field
+        residual = torch.from_numpy(np.sqrt(self.precision) * (self.field - self.data))
+        return found, residual - self.free @ (residual.conj() @ self.free).conj()
+
+    def residual(self, eps_c: Tensor) -> Tensor:
+        """Its real and imaginary parts, in units of the noise."""
+        return torch.view_as_real(self._solved(eps_c, _EXACT)[1]).ravel().double()
+
+    def gradient(self, eps_c: Tensor) -> Tensor:
+        """Of half the residual's squares, as PyTorch has it for a complex tensor."""
+        solutions, residual = self._solved(eps_c, _STEP)
+        by_field = np.sqrt(self.precision) * residual.numpy().conj()
+        (found,) = self.forward.vjp(solutions, by_field[None], [self.adjoint], _STEP)
+        self.adjoint = found.adjoint
+        return torch.from_numpy(found.by_medium.conj())
+
+    def sharpness(self, smooth: Tensor, sharp: Tensor) -> float:
+        """From 0 to 1: how far the data bear out the way from the one medium to the other."""
+        # The networks have set the long waves of either, so only the detail tells.
+        errors = Errors(Box(self.lattice), torch.from_numpy(self.precision))
+
+        def detail(eps_c: Tensor) -> Tensor:
+            self._solved(eps_c, _EXACT)
+            parts = torch.view_as_real(torch.from_numpy(self.field - self.data)).T
+            return torch.cat([errors.weights.sqrt() * errors.detail(p) for p in parts]).double()
+
+        residual = detail(smooth)
+        change = residual - detail(sharp)
+        size = float(change @ change) + 1e-30
+        return float(np.clip((float(residual @ change) / size - size**-0.5) / _TRUE_STEP, 0, 1))
