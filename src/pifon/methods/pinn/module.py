@@ -78,7 +78,8 @@ class PifonModule(LightningModule):
         self.has_interfaces = equation == "generalized" and len(self.scales.offset) == 2
         self.boldness = self.scales.boldness if self.has_interfaces else 1.0
         self.balance = CHANNELS.balance if self.channels > 1 else BALANCES[equation]
-        self.balance = balance_at(self.boldness) if self.has_interfaces else self.balance
+        if self.has_interfaces:
+            self.balance = balance_at(self.boldness, len(axes))
         self.finish = Finish()
         self.residual_weight, self.variation_weight = self.scales.weights(
             self.schedule, self.balance

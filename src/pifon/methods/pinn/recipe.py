@@ -270,9 +270,11 @@ class Scales(Options):
         return residual, variation
 
 
-def balance_at(boldness: float) -> Balance:
+def balance_at(boldness: float, dimensions: int) -> Balance:
     pairs = zip(CAUTIOUS, BOLD, strict=True)
-    return Balance(*(cautious ** (1 - boldness) * bold**boldness for cautious, bold in pairs))
+    found = Balance(*(cautious ** (1 - boldness) * bold**boldness for cautious, bold in pairs))
+    # A compartment's edge over its size is dimensions / radius. So a disc is kept as a ball is.
+    return found._replace(variation=found.variation * 3 / dimensions)
 
 
 def as_columns(values: np.ndarray) -> np.ndarray:

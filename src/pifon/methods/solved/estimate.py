@@ -83,9 +83,10 @@ def estimate_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) -> 
     systematic += sum(each**2 for each in causes.values()) / level**2
     random = _of_deviations(fit, medium, of_permittivity=False)
     loss = level * relative / (angular(scan.frequency) * EPS0 * permittivity)
-    of_log = TUNING.level_error**2 * (1 + loss**2) + (TUNING.following * error / relative) ** 2
+    following = (TUNING.following / relative) ** 2  # εr errs where the σ that it follows does
+    of_log = TUNING.level_error**2 * (1 + loss**2) + following * systematic
     of_log = of_log + _of_block(fit, "permittivity_level") + _of_block(fit, "permittivity")
-    random_log = _of_deviations(fit, medium, of_permittivity=True)
+    random_log = _of_deviations(fit, medium, of_permittivity=True) + following * random
 
     def on_scan(each: Tensor) -> np.ndarray:
         return refined(each.numpy(), fit.model.measurement, scan)
