@@ -21,7 +21,7 @@ from pifon.simulate.random_body import FAMILIES, family_of
 from pifon.sweep.records import folder_name, job_name
 from pifon.sweep.summary import collect
 
-SEEDS = {"tuning": range(10), "reported": range(100, 115)}
+SEEDS = {"tuning": range(20), "reported": range(100, 115)}
 RELEASES = "c7335ae", "3f44be2"
 FOLDER = OUTPUTS / "benchmark"
 Errors = dict[int, tuple[float, float]]  # by seed, the PNAE of εr and of σ

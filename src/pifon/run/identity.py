@@ -30,11 +30,11 @@ _FORMER_DEFAULTS: dict[int, dict[tuple[str, str], tuple[Any, Any]]] = {
         ("schedule", "collocation_batch"): (512, 384),
         ("schedule", "array_steps"): (None, 2),
         ("schedule", "relieve_edges"): (None, True),
-        ("schedule", "finishing"): (None, 0.6),
+        ("schedule", "finishing"): (None, 0.4),
         ("network", "sharpen"): (None, True),
         ("variant", "most_voxels"): (600_000, 2_500_000),
     },
-    2: {("schedule", "finishing"): (None, 0.6)},
+    2: {("schedule", "finishing"): (None, 0.4)},
 }
 _SAME_READERS = 3  # the format of run.json since which files are read as they are today
 _PROJECTIONS = 4

@@ -28,13 +28,13 @@ class Finishing:
 
     refresh: int = 15  # steps between updates of the optimiser's eigenbases
     length: float = 0.004  # m
-    corner: float = 0.005
+    corner: float = 0.006
     rounding: float = 0.001  # of the kink at zero slope
-    bending: float = 0.3
+    bending: float = 0.5
     anchor: float = 1.5  # times the typical |εc|
     # λ grows with the data's strength, so that a feature must stand equally clear of the noise.
-    least_weight: float = 0.011
-    weight: float = 0.35e-6  # m², times k² over a voxel's relative noise
+    least_weight: float = 0.009
+    weight: float = 0.3e-6  # m², times k² over a voxel's relative noise
 
     # The two fits err in different ways, so even a clearly better finish is mixed with the other.
     most_share: float = 0.8

@@ -1,6 +1,5 @@
 """What solved fields add to the trained networks: a check of the edges, and a further descent."""
 
-from copy import deepcopy
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from pifon.data.remarks import Remark
 from pifon.methods.pinn.descent import descend
 from pifon.methods.pinn.misfit import SolvedMisfit
 from pifon.methods.pinn.networks.sine_net import SineNet
+from pifon.methods.pinn.networks.terraced import Terraced
 from pifon.physics.medium import vacuum_wavenumber
 from pifon.preprocess.acquired import coarsened, coarseness
 
@@ -26,7 +26,7 @@ _EDGES, _FINISH = Remark("edges", "Edges"), Remark("finish", "Finish")
 
 class Finish(NamedTuple):
     sharpness: float = 1.0  # how far the EP Net's edges are sharpened, from 0 to 1
-    net: SineNet | None = None  # the EP Net after the descent
+    net: Terraced | None = None  # the EP Net after the descent
     share: float = 0.0  # of that one in the result
 
     def stored(self) -> dict[str, Any]:
@@ -36,7 +36,7 @@ class Finish(NamedTuple):
     def restored(cls, stored: dict[str, Any], like: SineNet) -> "Finish":
         if not stored.get("net"):
             return cls(**stored)
-        net = deepcopy(like)
+        net = Terraced(like, torch.zeros(2, 2))
         net.load_state_dict(stored["net"])
         return cls(stored["sharpness"], net, stored["share"])
 
@@ -89,14 +89,12 @@ class _Body:
         return self._complex(self.module.medium(self.points, finish))
 
     def descended(self, finish: Finish, steps: int) -> Finish:
-        net, start = deepcopy(self.module.ep_net).requires_grad_(), self.eps_c(finish)
+        ep_net, start = self.module.ep_net, self.eps_c(finish)
+        net = Terraced(ep_net, ep_net(self.points * self.module.scales.ep_stretch))
         schedule = self.module.schedule.model_copy(update={"steps": steps})
 
-        def compiled(points: Tensor) -> Tensor:
-            return net.carry(points, 0, laplacian=False)[0]
-
         def medium() -> Tensor:
-            return self._complex(self.module.output_of(compiled, self.points))
+            return self._complex(self.module.output_of(net, self.points))
 
         with progress_bar("Finishing", steps) as show:
 

@@ -1,0 +1,38 @@
+"""An EP Net whose values may level off in terraces."""
+
+from copy import deepcopy
+
+import torch
+from torch import Tensor, nn
+
+from pifon.methods.pinn.networks.sine_net import SineNet
+
+_STEPS = 16
+_STEEPNESS, _HEIGHT = 3.0, 0.6  # of a step for a unit weight, by the spread of the outputs
+
+
+class Terraced(nn.Module):
+    """u + V [u, tanh(A u + b)] of a net's output u, with V = 0 at first.
+
+    Sines form a plateau only from many harmonics. This way a wave needs only be cut at its levels.
+    """
+
+    def __init__(self, net: SineNet, outputs: Tensor) -> None:
+        """The steps start at random levels among these `outputs` of the `net`."""
+        super().__init__()
+        self.net, generator = deepcopy(net).requires_grad_(), torch.Generator().manual_seed(0)
+        self.centre: Tensor
+        self.spread: Tensor
+        self.register_buffer("centre", outputs.mean(0))
+        self.register_buffer("spread", outputs.std(0).norm().clamp(min=0.05))
+        levels = (outputs - self.centre) / self.spread
+        levels = levels[torch.randint(len(outputs), [_STEPS], generator=generator)]
+        slopes = torch.randn(levels.shape, generator=generator).to(levels)
+        self.steps = nn.Parameter(torch.column_stack([slopes, -(slopes * levels).sum(1)]))
+        self.heights = nn.Parameter(outputs.new_zeros(outputs.shape[1], outputs.shape[1] + _STEPS))
+
+    def forward(self, points: Tensor) -> Tensor:
+        output = self.net.carry(points, 0, laplacian=False)[0]
+        level = (output - self.centre) / self.spread
+        steps = torch.tanh(_STEEPNESS * torch.addmm(self.steps[:, -1], level, self.steps[:, :-1].T))
+        return output + _HEIGHT * self.spread * torch.cat([level, steps], 1) @ self.heights.T
