@@ -28,7 +28,7 @@ def pytest_collection_modifyitems(config, items):
 def no_steps(request, monkeypatch):
     if request.config.getoption("--no-steps"):
         monkeypatch.setattr("pifon.methods.pinn.recipe.Schedule.rate", lambda *_: 0.0)
-        monkeypatch.setattr("pifon.methods.solved.fit.descend", lambda *_: iter(()))
+        monkeypatch.setattr("pifon.methods.solved.descent.descend", lambda *_: iter(()))
 
 
 @pytest.fixture(autouse=True)

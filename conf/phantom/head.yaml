@@ -22,7 +22,7 @@ acquisition: # by a scanner. With no contrast the scan is ideal, and the other k
   mask: brain # or head
   b1_map: null # gives it a B1+ map, on voxels so many times larger
   b1_map_snr: 50
-  bias: 0.1 # the images' shading beyond that of B1+ and B1−, as the deviation of its logarithm
+  bias: 0.1 # the images' shading beyond that of B1+ and B1−, as the standard deviation of its logarithm
   motion: 0.0 # mm, and as many degrees, by which the reference and the labels are off
   ramp: 0.0 # rad/mm of linear phase, as from an echo that is off centre
   pulsation: 0.0 # rad of phase error in the larger spaces of CSF

@@ -12,6 +12,7 @@ import pifon
 from pifon.data.image import Image
 from pifon.data.kspace import KSpace, Window
 from pifon.data.measurement import Slices
+from pifon.methods.solved.axial_field import axial_flux
 from pifon.methods.solved.equation import Equation
 from pifon.methods.solved.errors import Errors
 from pifon.methods.solved.fit import Fit
@@ -114,3 +115,16 @@ def test_a_step_that_the_solver_cannot_follow_is_shortened():
 
     *_, last = islice(descend(objective, objective(torch.zeros(3), None), torch.clone), 10)
     assert last.x.tolist() == pytest.approx([1, 1, 1], abs=1e-3)
+
+
+@pytest.mark.parametrize("of_coil", [0, -40])
+def test_the_axial_flux_is_a_spheres_whatever_the_coil_adds(of_coil):
+    """To first order in k², a sphere's eddy currents give a flux of −k² z B / 2 along the bore."""
+    lattice = Lattice(np.ones((15, 15, 15), bool), np.full(3, 0.004))
+    (x, y, z), k_squared = lattice.positions.T.astype(float), 20 - 30j
+    field = 1 - k_squared * (3 * (x**2 + y**2) / 20 + z**2 / 5)
+    field += of_coil * (z**2 - (x**2 + y**2) / 2)
+    flux = axial_flux(lattice, np.eye(3)[2], np.exp(0.7j) * field)[2] / np.exp(0.7j)
+    face = z + 0.002
+    total = flux + 2 * (of_coil - k_squared / 5) * face
+    np.testing.assert_allclose(total, -k_squared * face / 2, atol=0.05 * abs(k_squared) * 0.03)

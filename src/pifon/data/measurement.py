@@ -64,7 +64,7 @@ class Slices(NamedTuple):
     """Of a scan in which each slice has a phase offset of its own."""
 
     normal: tuple[float, ...]  # in the frame of the `Grid`
-    spread: float  # rad: the offsets' deviation in `Measurement.phase`, before any were removed
+    spread: float  # rad: the offsets' standard deviation in `phase`, before any were removed
 
 
 class Original(NamedTuple):

@@ -15,7 +15,7 @@ from pifon.data.image import Image, overlaps
 from pifon.data.measurement import Measurement
 from pifon.data.voxels import scatter
 from pifon.preprocess.compartments import compartments
-from pifon.preprocess.noise import robust_deviation
+from pifon.preprocess.noise import robust_sd
 from pifon.preprocess.polynomials import robust_fit, smooth_basis
 
 _DEGREE = 6  # of the polynomial that follows ln|B1+| across a head at 3 T
@@ -23,7 +23,7 @@ _SAMPLES_PER_TERM, _SAMPLES_PER_DEGREE = 8, 4  # in all, and along one axis
 _COVERED = 0.9  # of a map's voxel that must lie in the body, over the most that any does
 _FEWEST_SAMPLES = 30
 _LEAST_NOISE = 1e-3  # of the median
-_OUTLYING = 3.0  # deviations
+_OUTLYING = 3.0  # standard deviations
 
 
 class MapSamples(NamedTuple):
@@ -75,7 +75,7 @@ def _sampled(b1_map: Image, measurement: Measurement) -> MapSamples:
     margin = np.ptp(sampled) / 2  # a polynomial runs away where the map has no voxels
     smooth = np.exp(logs.clip(sampled.min() - margin, sampled.max() + margin))
     errors = averaging @ smooth - values
-    noise = max(robust_deviation(errors), _LEAST_NOISE * float(np.median(values)))
+    noise = max(robust_sd(errors), _LEAST_NOISE * float(np.median(values)))
     weights = 1 / np.maximum(np.abs(errors) / (_OUTLYING * noise), 1) ** 4
     return MapSamples(averaging, values, smooth, noise, weights)
 

@@ -21,14 +21,14 @@ class Mixture(NamedTuple):
 
     means: np.ndarray  # (tissues,), rising
     weights: np.ndarray  # (steps,)
-    deviation: float
+    sd: float
     likelihood: float  # the mean of its logarithm
 
     def log_densities(self, intensities: np.ndarray) -> np.ndarray:
         """(intensities, steps), up to a constant."""
         centres = _compositions(len(self.means)) @ self.means
-        distances = (intensities[:, None] - centres) / self.deviation
-        return np.log(self.weights / self.deviation) - distances**2 / 2
+        distances = (intensities[:, None] - centres) / self.sd
+        return np.log(self.weights / self.sd) - distances**2 / 2
 
 
 def tissue_fractions(intensities: np.ndarray, inside: np.ndarray) -> Iterator[np.ndarray]:

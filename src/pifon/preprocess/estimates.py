@@ -30,7 +30,7 @@ _SIGNIFICANT = 10.0  # in χ² of the terms above the quartic: several times wha
 class Estimates:
     """What local fits say of the signal."""
 
-    noise: float  # deviation of each real part of the signal, in its own unit
+    noise: float  # standard deviation of each real part of the signal, in its own unit
     peak: float  # of the signal's magnitude; 1 for a phase, whose noise is 1/SNR in rad
     eps_c: complex  # the median medium; purely imaginary for a phase
     negative: float  # share of the patches in which the conductivity comes out below zero

@@ -34,7 +34,7 @@ BANDS = Remark(
 class SliceOffsets(NamedTuple):
     axis: int
     offsets: np.ndarray  # rad, for each slice: all but their smooth part, which looks like tissue
-    spread: float  # rad: their deviation
+    spread: float  # rad: their standard deviation
 
 
 def alternating_axis(phase: np.ndarray) -> int | None:

@@ -14,7 +14,7 @@ from pifon.preprocess.companions import on_grid
 from pifon.preprocess.compartments import without_walls
 
 _BRIDGE = 0.006  # m: links up to twice as wide are cut, such as those from the brain to the scalp
-_SHADING = 0.012  # m: the deviation of the Gaussian over which the local brightness is taken
+_SHADING = 0.012  # m: the standard deviation of the Gaussian that gives the local brightness
 _DARK = 0.55  # of the local brightness: below it a voxel is mostly bone or air
 _OUTER_CSF, _BRIGHT = 0.009, 0.8  # m beyond the brain; and of its median brightness
 _FLUID = 1.4  # times the local brightness, which bright CSF reaches in a brain

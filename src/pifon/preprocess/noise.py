@@ -35,7 +35,7 @@ def _over_median(values: np.ndarray | None, measurement: Measurement) -> np.ndar
     return (values / np.median(values[measurement.measured & (values > 0)])).astype(np.float32)
 
 
-def robust_deviation(errors: np.ndarray) -> float:
+def robust_sd(errors: np.ndarray) -> float:
     """That of a Gaussian with the same median size."""
     return float(np.median(np.abs(errors)) / ndtri(0.75))
 

@@ -10,7 +10,7 @@ from pifon.data.image import Image
 from pifon.data.voxels import finite_or_zero
 
 _MARGIN = 0.008  # m beyond the mask that are compared too: the skull is the plainest landmark
-_SHADING = 0.02  # m: the deviation of the Gaussian by which each image's shading is divided out
+_SHADING = 0.02  # m: the standard deviation of the Gaussian that gives an image's shading
 _STAGES = (3.0, 8_000), (1.0, 25_000), (0.0, 60_000)  # blurring in mm, and points compared
 _NUDGE = 5.0  # mm
 _SHARP = 1.5  # a true match has so many times the information that it has when nudged

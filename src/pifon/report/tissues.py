@@ -45,9 +45,9 @@ def region_rows(maps: Maps) -> list[dict[str, Any]]:
     ]
 
 
-def mean_interval(values: np.ndarray, deviations: np.ndarray) -> dict[str, float]:
+def mean_interval(values: np.ndarray, sds: np.ndarray) -> dict[str, float]:
     """The 95 % interval of a region's mean. Neighbours err alike, so averaging is given no gain."""
-    mean, reach = np.nanmean(values), NORMAL_95 * np.nanmean(deviations)
+    mean, reach = np.nanmean(values), NORMAL_95 * np.nanmean(sds)
     return {"low": float(max(mean - reach, 0)), "high": float(mean + reach)}
 
 
@@ -70,8 +70,8 @@ def _statistics(estimate: np.ndarray, true: np.ndarray | None) -> dict[str, Any]
     if not len(values):
         return row
     lower, median, upper = np.percentile(values, [25, 50, 75], method="hazen").tolist()
-    deviation = float(values.std(ddof=1)) if len(values) > 1 else None
-    row |= {"mean": float(values.mean()), "std": deviation, "median": median, "iqr": upper - lower}
+    sd = float(values.std(ddof=1)) if len(values) > 1 else None
+    row |= {"mean": float(values.mean()), "std": sd, "median": median, "iqr": upper - lower}
     if true is not None and (scored := np.isfinite(estimate + true)).any():
         row["rmse"] = float(np.sqrt(np.mean((estimate - true)[scored] ** 2)))
         if level := float(true[scored].mean()):

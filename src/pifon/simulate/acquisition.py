@@ -171,7 +171,7 @@ class ScannedBody:
         return with_anatomy(scan, reference, labels, registers=True)[0]
 
     def _bias(self, rng: np.random.Generator) -> np.ndarray:
-        """A receive array's shading: a few long waves, with a deviation of `bias` in all."""
+        """A receive array's shading: a few long waves, whose standard deviation is `bias`."""
         axes = np.ix_(*map(np.arange, self.labels.shape))
         waves = np.zeros(self.labels.shape)
         for _ in range(4):

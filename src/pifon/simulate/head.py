@@ -38,7 +38,7 @@ class HeadPhantom(Scanner):
     lesion: Lesion | None
     labels: bool  # whether the reconstruction is given them
     reference: bool
-    tissue_spread: NonNegativeFloat = 0.0  # deviation of each tissue's log εr and log σ
+    tissue_spread: NonNegativeFloat = 0.0  # standard deviation of a tissue's ln εr and ln σ
     acquisition: Acquisition = Acquisition()
 
     @property

@@ -12,7 +12,7 @@ from pifon.data.errors import InputError
 from pifon.io.atomic import write_atomically, write_json
 from pifon.io.result import UNCERTAINTY, read_result
 from pifon.io.table import to_tsv
-from pifon.preprocess.noise import robust_deviation
+from pifon.preprocess.noise import robust_sd
 from pifon.report.group import interval_figure, thumbnail
 from pifon.report.templates import render
 from pifon.report.verdict import typical_uncertainty
@@ -23,7 +23,7 @@ from pifon.sweep.summary import outcome_of
 
 _FEWEST = 3  # visits, for one to stand out from the others
 _WORSE = 1.5  # times the median's uncertainty, or its noise
-# A tissue's value is odd beyond so many robust deviations from the median, and this share of it.
+# A value is odd beyond so many robust standard deviations from the median, and this share of it.
 _ODD, _LEAST_ODD = 3.5, 0.25
 _STALE = "Its files have changed since it was reconstructed. Run the level `participant` again."
 _MOST_SHOWN = 6  # tissues on the page
@@ -145,7 +145,7 @@ def _outliers(entries: list[Entry]) -> Iterator[tuple[Entry, str]]:
     for name, rows in _by_tissue(entries).items():
         values = np.array([row["conductivity"] for _, row in rows])
         median = np.median(values)
-        reach = max(_ODD * robust_deviation(values - median), _LEAST_ODD * median)
+        reach = max(_ODD * robust_sd(values - median), _LEAST_ODD * median)
         for (entry, _), value in zip(rows, values, strict=True):
             if len(rows) >= _FEWEST and abs(value - median) > reach:
                 yield entry, f"{name}: {value:.2g} S/m, where the study's median is {median:.2g}."

@@ -1,6 +1,7 @@
 """What solved fields add to the trained networks: a check of the edges, and a further descent."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -14,11 +15,9 @@ from pifon.methods.pinn.descent import descend
 from pifon.methods.pinn.misfit import SolvedMisfit
 from pifon.methods.pinn.networks.sine_net import SineNet
 from pifon.methods.pinn.networks.terraced import Terraced
+from pifon.methods.pinn.recipe import Network, Scales, Schedule
 from pifon.physics.medium import vacuum_wavenumber
 from pifon.preprocess.acquired import coarsened, coarseness
-
-if TYPE_CHECKING:
-    from pifon.methods.pinn.module import PifonModule
 
 _MOST_VOXELS = 40_000  # of a larger body, the fields are solved on blocks
 _EDGES, _FINISH = Remark("edges", "Edges"), Remark("finish", "Finish")
@@ -41,12 +40,25 @@ class Finish(NamedTuple):
         return cls(stored["sharpness"], net, stored["share"])
 
 
+class Trained(Protocol):
+    """What is needed of a `PifonModule`."""
+
+    network: Network
+    schedule: Schedule
+    scales: Scales
+    b1_net: SineNet
+    ep_net: SineNet
+    offset: Tensor
+    is_built_in: bool
+
+    def medium(self, points: Tensor, finish: Finish) -> Tensor: ...
+    def output_of(self, ep_net: Callable[[Tensor], Tensor], points: Tensor) -> Tensor: ...
+
+
 @torch.no_grad()
-def finished(
-    module: "PifonModule", scan: Measurement
-) -> tuple[Finish, tuple[tuple[str, str], ...]]:
+def finished(module: Trained, scan: Measurement) -> tuple[Finish, tuple[tuple[str, str], ...]]:
     """With what is to be said of it. `scan` is `in_xyz`."""
-    # The descent takes each voxel for a noisy B1+, and ours for the equation.
+    # The descent needs B1+ itself in each voxel, and would overrule a residual of the user's own.
     is_exact = module.is_built_in and not scan.transceive and scan.original("magnitude") is None
     steps = round(module.schedule.finishing * module.schedule.steps) * is_exact
     finish, said = (
@@ -71,7 +83,7 @@ def finished(
 class _Body:
     """The networks on the voxels where the fields are solved."""
 
-    def __init__(self, module: "PifonModule", scan: Measurement) -> None:
+    def __init__(self, module: Trained, scan: Measurement) -> None:
         coarse = coarsened(scan, coarseness(scan, _MOST_VOXELS))
         corner = np.linalg.solve(scan.grid.affine, coarse.grid.affine)[:3, 3] * scan.grid.spacing
         positions = (np.argwhere(coarse.mask) * coarse.grid.spacing + corner)[:, scan.grid.active]

@@ -42,7 +42,7 @@ def train(prepare: Prepare, options: dict[str, Any], task: Task) -> Maps:
     with task.checkpoints.deferring_signals():
         module = _train(prepare, options, task, resumed, Rank())
     maps = module.maps(task.measurement)
-    if state := task.checkpoints.load():  # so that `pifon predict` gives the same edges
+    if state := task.checkpoints.load():  # so that `pifon predict` gives the same maps
         task.checkpoints.save(state | {"finish": module.finish.stored()})
     return maps
 

@@ -8,10 +8,10 @@ from pifon.data.measurement import Maps, Measurement
 from pifon.data.remarks import Remark
 from pifon.data.voxels import scatter
 from pifon.methods.solved.departures import least_contrasts
-from pifon.methods.solved.estimate import Estimate
 from pifon.methods.solved.fit import Fit
 from pifon.methods.solved.guidance import Guidance, tissue_means
 from pifon.methods.solved.medium import Medium, Properties
+from pifon.methods.solved.posterior import Posterior
 from pifon.preprocess.faults import OF_AN_ARRAY
 
 _SOURCES = {"labels": "the labels", "image": "the scan's image", "reference": "the reference"}
@@ -41,10 +41,10 @@ _CAUSES = {  # of an ambiguity: the share of the median σ beyond which it is to
 _MOST_SHOWN = 6  # tissues whose fractions a report shows
 
 
-def explained(estimate: Estimate) -> dict[str, float]:
+def explained(posterior: Posterior) -> dict[str, float]:
     """By source, the share of the variance within compartments that each guide would explain."""
-    guidance = estimate.guidance
-    conductivity = torch.from_numpy(estimate.conductivity / estimate.level)
+    guidance = posterior.guidance
+    conductivity = torch.from_numpy(posterior.conductivity / posterior.level)
     shares = {}
     for guide, fractions in zip(
         guidance.guides, guidance.fractions.split(guidance.counts), strict=False
@@ -56,14 +56,14 @@ def explained(estimate: Estimate) -> dict[str, float]:
 
 
 def findings(
-    fit: Fit, medium: Medium, estimate: Estimate, scan: Measurement, shares: dict[str, float]
+    fit: Fit, medium: Medium, posterior: Posterior, scan: Measurement, shares: dict[str, float]
 ) -> tuple[tuple[str, str], ...]:
     model, state = fit.model, fit.state
     fitting = [_SOURCES[source] for source, share in shares.items() if share > _UNRELATED]
     listed = " and ".join(filter(None, [", ".join(fitting[:-1]), *fitting[-1:]]))
     found = [(Remark("guides" if listed else "no-guides", "Guided by"), listed or "nothing")]
     if "motion" in state.curvatures:
-        shift, size = estimate.guidance.shift(unit=1e-3)
+        shift, size = posterior.guidance.shift(unit=1e-3)
         mean = ", ".join(f"{each:+.1f}" for each in shift)
         found.append(
             (
@@ -85,24 +85,25 @@ def findings(
     if not model.observation.has_magnitude:
         assumed = f"modelled, for a typical εr of {model.start.typical[1]:.0f}"
         advice = (
-            f"That leaves σ uncertain by ±{estimate.ambiguities['magnitude']:.2g} S/m, which a B1+ "
-            "map as --magnitude would remove. A higher variant.permittivity lowers σ; water has 78"
+            f"That leaves σ uncertain by ±{posterior.ambiguities['magnitude']:.2g} S/m, which a "
+            "B1+ map as --magnitude would remove. A higher variant.permittivity lowers σ; water "
+            "has 78"
         )
         found.append((Remark("modelled-magnitude", "|B1+|"), f"{assumed}. {advice}"))
     least = [
         f"{c:.2g} S/m at {1e3 * d:.0f} mm"
-        for d, c in least_contrasts(fit, medium, estimate).items()
+        for d, c in least_contrasts(fit, medium, posterior).items()
     ]
     missed = f"a lesion that no image shows, if its contrast is below {', or '.join(least)} across"
     return (*found, (Remark("may-be-missed", "May be missed"), missed))
 
 
 def warnings(
-    fit: Fit, estimate: Estimate, scan: Measurement, maps: Maps, shares: dict[str, float]
+    fit: Fit, posterior: Posterior, scan: Measurement, maps: Maps, shares: dict[str, float]
 ) -> tuple[str, ...]:
-    found = _of_guides(estimate, scan, maps, shares) + _of_level(estimate)
+    found = _of_guides(posterior, scan, maps, shares) + _of_level(posterior)
     if maps.permittivity is not None and not (
-        maps.tissues or scan.has_channels or _is_uniform(estimate)
+        maps.tissues or scan.has_channels or _is_uniform(posterior)
     ):
         found.append(
             Remark(
@@ -125,7 +126,7 @@ def warnings(
                     f"The data do not determine the {name} of label {', '.join(loose)}.",
                 )
             )
-    if estimate.is_mirrored:
+    if posterior.is_mirrored:
         found.append(
             Remark(
                 "mirrored",
@@ -136,24 +137,24 @@ def warnings(
     return tuple(found)
 
 
-def _is_uniform(estimate: Estimate) -> bool:
-    relative = estimate.conductivity / estimate.level
+def _is_uniform(posterior: Posterior) -> bool:
+    relative = posterior.conductivity / posterior.level
     return bool(np.subtract(*np.quantile(relative, [0.9, 0.1])) < 4 * _FLAT)
 
 
-def _of_level(estimate: Estimate) -> list[Remark]:
-    median = np.median(estimate.conductivity)
+def _of_level(posterior: Posterior) -> list[Remark]:
+    median = np.median(posterior.conductivity)
     return [
         Remark("receive-array" if cause == "receive" else "uncertain-level", text.format(size))
         for cause, (least, text) in _CAUSES.items()
-        if (size := estimate.ambiguities.get(cause, 0)) > least * median
+        if (size := posterior.ambiguities.get(cause, 0)) > least * median
     ]
 
 
 def _of_guides(
-    estimate: Estimate, scan: Measurement, maps: Maps, shares: dict[str, float]
+    posterior: Posterior, scan: Measurement, maps: Maps, shares: dict[str, float]
 ) -> list[Remark]:
-    conductivity = estimate.conductivity
+    conductivity = posterior.conductivity
     # The scan's own image is in its place, and need have no contrast.
     shares = {source: share for source, share in shares.items() if source != "image"}
     found = [
@@ -163,10 +164,10 @@ def _of_guides(
             "map. It shows other contrast or another head, or it is misregistered.",
         )
         for source, share in shares.items()
-        if share < _UNRELATED and not _is_uniform(estimate)
+        if share < _UNRELATED and not _is_uniform(posterior)
     ]
     if len(found) < len(shares):
-        found += _of_motion(estimate.guidance, scan)
+        found += _of_motion(posterior.guidance, scan)
     median = np.median(conductivity)
     lacking = [
         row["voxels"]
@@ -201,13 +202,13 @@ def _of_motion(guidance: Guidance, scan: Measurement) -> list[Remark]:
     ]
 
 
-def largest_fractions(estimate: Estimate, scan: Measurement) -> dict[str, Image]:
+def largest_fractions(posterior: Posterior, scan: Measurement) -> dict[str, Image]:
     """Of the first guide's tissues, by their titles."""
-    guidance = estimate.guidance
+    guidance = posterior.guidance
     if not guidance.guides:
         return {}
     fractions = guidance.fractions[: guidance.counts[0]]
-    values = tissue_means(fractions, torch.from_numpy(estimate.conductivity))
+    values = tissue_means(fractions, torch.from_numpy(posterior.conductivity))
     labels = {tissue: label for label, tissue in reversed(guidance.guides[0].tissue_of.items())}
     largest = sorted(guidance.shares.argsort(descending=True)[:_MOST_SHOWN].tolist())
     names = {n: f"Label {labels[n]}" if labels else f"Class {n + 1}" for n in largest}

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import islice
 
 import numpy as np
 import torch
@@ -10,9 +9,9 @@ from torch import Tensor
 
 from pifon.methods.solved import prior
 from pifon.methods.solved.curvature import Curvature, covariance, measure
+from pifon.methods.solved.descent import descended
 from pifon.methods.solved.errors import Errors
 from pifon.methods.solved.guidance import Guidance
-from pifon.methods.solved.lbfgs import Point, descend
 from pifon.methods.solved.medium import (
     Medium,
     contrasts,
@@ -26,7 +25,7 @@ from pifon.methods.solved.medium import (
 from pifon.methods.solved.objective import Guess, Model, Objective, Simulated
 from pifon.methods.solved.options import TUNING, Round, SolvedOptions
 from pifon.methods.solved.start import first_levels
-from pifon.methods.solved.unknowns import Layer, Name, Values, joined, split
+from pifon.methods.solved.unknowns import Layer, Name, Values
 from pifon.physics.medium import complex_permittivity, vacuum_wavenumber
 
 
@@ -103,19 +102,30 @@ class Fit:
         curvature = measure(objective, state.values, free, Guess.of(list(simulated.fields.numpy())))
         trust = self.model.observation.of_voxels([each.trust for each in errors])
         state = self._with_priors(state, medium, curvature, trust)
-        state = self._descended(state, objective, curvature, plan, on_step)
+        steps = max(1, round(plan.length * self.options.iterations))
+        descent = descended(objective, curvature, state.values, state.variances, steps, on_step)
+        row = {
+            "step": descent.steps + (state.history[-1]["step"] if state.history else 0),
+            "misfit": 2 * descent.misfit / self.model.lattice.size,
+            "total": 2 * (descent.misfit + descent.prior) / self.model.lattice.size,
+        }
 
-        values, guidance = dict(state.values), self.guidance
+        values, guidance, history = (
+            state.values | descent.values,
+            self.guidance,
+            [*state.history, row],
+        )
         if values["motion"].any():
             guidance = replace(guidance, motion=guidance.stepped(values["motion"].double().numpy()))
             values["motion"] = torch.zeros(6)
-        ended = set(plan.free).difference(*(r.free for r in self.rounds[len(state.history) :]))
+        ended = set(plan.free).difference(*(r.free for r in self.rounds[len(history) :]))
         if "contrasts" in ended:
             values["contrasts"] = self.guidance.beyond_error(contrasts(self.guidance, values))
         motion = torch.from_numpy(guidance.settled() if "placement" in ended else guidance.motion)
         self.state = replace(
             state,
             values=values,
+            history=history,
             motion=motion,
             weights=[each.weights for each in errors],
             curvatures=state.curvatures | curvature.of,
@@ -174,47 +184,3 @@ class Fit:
                 old, new = (covariance(precision, v[name]) for v in (state.variances, variances))
                 values[name] = values[name] * (new / old).clamp(max=1)
         return replace(state, values=values, variances=variances, shared=shared)
-
-    def _descended(
-        self,
-        state: State,
-        objective: Objective,
-        curvature: Curvature,
-        plan: Round,
-        on_step: Callable[[float], None],
-    ) -> State:
-        values, free, layers = state.values, list(curvature.of), objective.medium.layers
-        precisions = 1 / joined(state.variances, free)
-        inverses = {
-            name: covariance(
-                each * (TUNING.overlap if name in layers else 1), state.variances[name]
-            )
-            for name, each in curvature.of.items()
-        }
-
-        def evaluate(x: Tensor, guess: Guess) -> Point[Guess]:
-            misfit, gradients, guess = objective.misfit(
-                values | split(x, free, values), free, guess, TUNING.reduction
-            )
-            return Point(x, misfit + prior_at(x), torch.cat(gradients) + precisions * x, guess)
-
-        def prior_at(x: Tensor) -> float:
-            return float((precisions * x * x).sum(dtype=torch.float64)) / 2
-
-        def precondition(gradient: Tensor) -> Tensor:
-            pairs = zip(inverses.values(), split(gradient, free, values).values(), strict=True)
-            return torch.cat([m * g if m.ndim == 1 else (m @ g.double()).float() for m, g in pairs])
-
-        count, steps = max(1, round(plan.length * self.options.iterations)), 0
-        point = evaluate(joined(values, free), curvature.guess)
-        for lower in islice(descend(evaluate, point, precondition), count):
-            point, steps = lower, steps + 1
-            on_step(steps / count)
-        scale = 2 / self.model.lattice.size
-        row = {
-            "step": steps + (state.history[-1]["step"] if state.history else 0),
-            "misfit": scale * (point.loss - prior_at(point.x)),
-            "total": scale * point.loss,
-        }
-        found = {name: part.clone() for name, part in split(point.x, free, values).items()}
-        return replace(state, values=values | found, history=[*state.history, row])

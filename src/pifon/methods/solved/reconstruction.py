@@ -15,11 +15,11 @@ from pifon.data.voxels import scatter
 from pifon.methods.base import Task
 from pifon.methods.solved import departures, findings, tables
 from pifon.methods.solved.errors import Errors
-from pifon.methods.solved.estimate import estimate_of
 from pifon.methods.solved.fit import Fit, State
 from pifon.methods.solved.guidance import Guidance
 from pifon.methods.solved.objective import Model, Simulated
 from pifon.methods.solved.options import SolvedOptions
+from pifon.methods.solved.posterior import posterior_of
 from pifon.preprocess.acquired import (
     coarsened,
     coarseness,
@@ -84,25 +84,25 @@ def _finish(fit: Fit, task: Task) -> None:
 def _maps(fit: Fit, scan: Measurement) -> Maps:
     medium = fit.medium(fit.rounds[-1])
     simulated = fit.simulated(medium, fit.state.values)
-    estimate = estimate_of(fit, medium, simulated.fields, scan)
+    posterior = posterior_of(fit, medium, simulated.fields, scan)
     weights = fit.model.observation.of_voxels(fit.state.weights).numpy()
     weights = refined(weights, fit.model.measurement, scan)
     weights = weights * scan.measured[scan.mask]
-    arrays: dict[str, Any] = {"conductivity": estimate.conductivity}
+    arrays: dict[str, Any] = {"conductivity": posterior.conductivity}
     arrays |= {"weight": weights / weights.max()} | _field(fit, simulated, scan)
     if scan.magnitude is not None:
-        arrays["permittivity"] = estimate.permittivity
-    shares = findings.explained(estimate)
+        arrays["permittivity"] = posterior.permittivity
+    shares = findings.explained(posterior)
     is_guided = max(shares.values(), default=0) > 0.5
     if fit.options.uncertainty:
-        arrays["conductivity_sd"] = estimate.conductivity_spread.total
+        arrays["conductivity_sd"] = posterior.conductivity_spread.total
         if scan.magnitude is not None:
-            arrays["permittivity_sd"] = estimate.permittivity_spread.total
+            arrays["permittivity_sd"] = posterior.permittivity_spread.total
         if is_guided:
-            arrays["departure"] = estimate.departure
+            arrays["departure"] = posterior.departure
     arrays = {name: scatter(values, scan.mask) for name, values in arrays.items()}
-    motion = estimate.guidance.motion @ np.array(scan.registration or np.eye(4))
-    compartments = tables.compartment_rows(estimate, scan)
+    motion = posterior.guidance.motion @ np.array(scan.registration or np.eye(4))
+    compartments = tables.compartment_rows(posterior, scan)
     if len(compartments) == 1 and (is_guided or scan.labels is not None):
         compartments = []
     maps = Maps(
@@ -110,16 +110,16 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
         mask=scan.mask,
         registration=None if np.array_equal(motion, np.eye(4)) else as_motion(motion),
         history=fit.state.history,
-        tissues=tables.label_rows(estimate, scan),
-        region_values=tables.region_rows(estimate, scan),
+        tissues=tables.label_rows(posterior, scan),
+        region_values=tables.region_rows(posterior, scan),
         compartments=compartments,
-        departures=departures.clear_departures(estimate, scan) if is_guided else [],
-        findings=findings.findings(fit, medium, estimate, scan, shares)
+        departures=departures.clear_departures(posterior, scan) if is_guided else [],
+        findings=findings.findings(fit, medium, posterior, scan, shares)
         + tables.listed(compartments),
-        fractions=findings.largest_fractions(estimate, scan),
+        fractions=findings.largest_fractions(posterior, scan),
         **arrays,
     )
-    return replace(maps, warnings=findings.warnings(fit, estimate, scan, maps, shares))
+    return replace(maps, warnings=findings.warnings(fit, posterior, scan, maps, shares))
 
 
 def _field(fit: Fit, simulated: Simulated, scan: Measurement) -> dict[str, np.ndarray]:

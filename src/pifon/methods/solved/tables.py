@@ -8,7 +8,7 @@ from nibabel.affines import apply_affine
 
 from pifon.data.measurement import Measurement
 from pifon.data.remarks import Remark
-from pifon.methods.solved.estimate import Estimate, Spread
+from pifon.methods.solved.posterior import Posterior, Spread
 from pifon.preprocess.noise import NORMAL_95
 
 Rows = list[dict[str, Any]]
@@ -18,36 +18,38 @@ _CORRELATED = 0.016  # m: the side of a cube within which the random errors are 
 _UNDETERMINED = {"conductivity": 0.5, "permittivity": 0.3}
 
 
-def label_rows(estimate: Estimate, scan: Measurement) -> Rows:
+def label_rows(posterior: Posterior, scan: Measurement) -> Rows:
     """Each label's median, so that a lesion within it does not count."""
     if scan.labels is None:
         return []
-    labels, guidance = scan.labels[scan.mask], estimate.guidance
+    labels, guidance = scan.labels[scan.mask], posterior.guidance
 
     def shares() -> Iterator[tuple[int, np.ndarray]]:
         for label in np.intersect1d(labels, list(guidance.guides[0].tissue_of)).tolist():
             fractions = guidance.fractions[guidance.guides[0].tissue_of[label]].numpy()
             yield label, (fractions + 1e-6) * (labels == label)
 
-    return [{"label": n} | _row(each, np.median, estimate, scan) for n, each in shares()]
+    return [{"label": n} | _row(each, np.median, posterior, scan) for n, each in shares()]
 
 
-def region_rows(estimate: Estimate, scan: Measurement) -> Rows:
+def region_rows(posterior: Posterior, scan: Measurement) -> Rows:
     """Each region's mean, with whatever tissues it holds."""
-    outlines, regions = estimate.guidance.outlines, estimate.guidance.regions
+    outlines, regions = posterior.guidance.outlines, posterior.guidance.regions
     numbers = outlines.tissue_of.items() if outlines else ()
     shares = ((name, regions[[n]].toarray()[0]) for name, n in numbers)
-    return [{"region": n} | _row(each, np.mean, estimate, scan) for n, each in shares if each.any()]
+    return [
+        {"region": n} | _row(each, np.mean, posterior, scan) for n, each in shares if each.any()
+    ]
 
 
-def compartment_rows(estimate: Estimate, scan: Measurement) -> Rows:
+def compartment_rows(posterior: Posterior, scan: Measurement) -> Rows:
     """Each one's median. Its place is in mm, by the scan's affine, and its volume in mL."""
     points, rows = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask)), []
-    for number, shares in enumerate(estimate.guidance.members.numpy(), 1):
+    for number, shares in enumerate(posterior.guidance.members.numpy(), 1):
         place = dict(zip("xyz", points[shares > 0].mean(0).round(1).tolist(), strict=True))
         volume = round(1e6 * float(shares.sum() * scan.grid.spacing.prod()), 1)
         row = {"compartment": number, **place, "volume": volume}
-        rows.append(row | _row(shares, np.median, estimate, scan))
+        rows.append(row | _row(shares, np.median, posterior, scan))
     return rows
 
 
@@ -64,16 +66,18 @@ def listed(compartments: Rows) -> tuple[tuple[str, str], ...]:
     return found if len(found) > 1 else ()
 
 
-def _row(shares: np.ndarray, centre: Any, estimate: Estimate, scan: Measurement) -> dict[str, Any]:
+def _row(
+    shares: np.ndarray, centre: Any, posterior: Posterior, scan: Measurement
+) -> dict[str, Any]:
     """Over the purest voxels. What fills no voxel is the less certain for it."""
     purest = shares >= _NEARLY_PURE * shares.max()
     sides = scan.grid.spacing[scan.grid.active]
     independent = max(1.0, purest.sum() * np.prod(sides / _CORRELATED))
     maps: dict[str, tuple[np.ndarray, Spread]] = {
-        "conductivity": (estimate.conductivity, estimate.conductivity_spread)
+        "conductivity": (posterior.conductivity, posterior.conductivity_spread)
     }
     if scan.magnitude is not None:
-        maps["permittivity"] = estimate.permittivity, estimate.permittivity_spread
+        maps["permittivity"] = posterior.permittivity, posterior.permittivity_spread
 
     row: dict[str, Any] = {"voxels": int(np.count_nonzero(shares > min(0.5, shares.max() / 2)))}
     for name, (values, spread) in maps.items():

@@ -44,7 +44,7 @@ class Spread(NamedTuple):
         return np.hypot(*self)
 
 
-class Estimate(NamedTuple):
+class Posterior(NamedTuple):
     """Arrays run over the voxels of the scan's body."""
 
     conductivity: np.ndarray  # S/m
@@ -59,7 +59,7 @@ class Estimate(NamedTuple):
     ambiguities: dict[str, float]  # S/m: the median of each, by its cause
 
 
-def estimate_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) -> Estimate:
+def posterior_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) -> Posterior:
     values, lattice = fit.state.values, fit.model.lattice
     parts, expected = medium.parts(values), medium.expected(values)
     level = medium.typical[0] * parts.level.exp()
@@ -96,7 +96,7 @@ def estimate_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) -> 
     detail = (of_tissues @ guidance.fractions).numpy() - on_scan(
         of_tissues @ medium.guidance.fractions
     )
-    return Estimate(
+    return Posterior(
         conductivity=on_scan(level)
         * positive(torch.from_numpy(on_scan(expected + deviation) + detail)).numpy(),
         conductivity_spread=Spread(*(on_scan(level * v.sqrt()) for v in (random, systematic))),
