@@ -1,7 +1,7 @@
 """Clinical protocols and a measured brain: `python experiments/protocols.py STUDY [FOLDER ...]`.
 
 `measured` and `patient` use the third-party data. `others` takes folders of further simulated
-heads, which are laid out like `patient-3t`.
+heads, which are laid out like `patient-3t`. The first must have every protocol.
 """
 
 import sys
@@ -88,7 +88,8 @@ def patient() -> list[Row]:
 
 def others(*folders: str) -> list[Row]:
     jobs = [(Path(folder), "plain", "t1", "aseg") for folder in folders]
-    jobs += [(Path(folders[0]), protocol, "t1", "aseg") for protocol in ("cycled", "array")]
+    jobs += [(Path(folders[0]), protocol, "t1", "aseg") for protocol in PROTOCOLS[1:]]
+    jobs.append((Path(folders[0]), "plain", "t1", "aseg", "regions"))
     return in_parallel(simulated, jobs)
 
 

@@ -70,7 +70,9 @@ def launch(
     with ExitStack() as held, configuration_errors():
         held.callback(_PLANNED.reset, _PLANNED.set(sweeps := _Sweeps([], held)))
         held.callback(setattr, sys, "argv", sys.argv)
-        sys.argv = [sys.argv[0], *arguments, *["output_dir=${pifon_folder:}"] * bool(folder)]
+        sys.argv = [sys.argv[0], *arguments]
+        if folder:
+            sys.argv.append("output_dir=${pifon_folder:}")
         try:
             application()
         except RuntimeError as error:  # how submitit and joblib report a job that was killed
