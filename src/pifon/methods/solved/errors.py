@@ -89,7 +89,7 @@ class Errors:
             self, weights=expected * trust / (1 + (far / TUNING.far**2) ** 2), trust=trust
         )
 
-    def levelled(self, residual: Tensor) -> "Errors":
+    def levelled(self, residual: Tensor, strength: float) -> "Errors":
         """With less weight for regions whose errors are larger throughout, as by the sinuses."""
         box, weighted = self.box, self._weighted(residual)
         spectrum = spectrum_of(weighted, box).clamp(min=TUNING.least_noise**2)
@@ -99,7 +99,8 @@ class Errors:
         counted = replace(self, weights=(self.weights / _typical(self.weights)).clamp(max=1))
         typical = power[counted.weights > 0.5].median().clamp(min=1e-6)
         level = counted._mean((power / typical + 0.3).log())
-        return replace(self, weights=self.weights / (1.5 * (level - level.median())).exp().clamp(1))
+        excess = 1.5 * strength * (level - level.median())
+        return replace(self, weights=self.weights / excess.exp().clamp(1))
 
     def with_spectrum(
         self, residual: Tensor, point_spread: Tensor, source: float, share: float, resolved: float

@@ -149,13 +149,16 @@ class Fit:
         model, residual = self.model, simulated.residuals[number]
         errors = Errors(model.box, self.expected[number])
         if self.options.discount_outliers:
-            flowing = 2 * nearby(fluid(guided(self.guidance, self.state.values)), model.lattice)
+            relative = guided(self.guidance, self.state.values)
+            flowing = 2 * nearby(fluid(relative), model.lattice)
             errors = Errors(model.box, self.state.weights[number])
             errors = errors.without_outliers(
                 residual, self.expected[number], model.lattice, flowing
             )
-            if self.guidance.guides:  # with none, the residual is mostly anatomy
-                errors = errors.levelled(residual)
+            if self.guidance.guides:
+                # The less of the anatomy the guides prove to show, the more is in the residual.
+                shown = float(relative.std()) / TUNING.anatomical if self.state.history else 1.0
+                errors = errors.levelled(residual, min(shown, 1.0))
         frequency = model.measurement.frequency
         eps_c = complex_permittivity(*model.start.typical[::-1], frequency)
         source = abs(eps_c) * vacuum_wavenumber(frequency) ** 2
