@@ -16,6 +16,7 @@ from pifon.io.result import read_result
 EXAMPLES = ROOT / "examples"
 
 
+@pytest.mark.long
 def test_the_example_with_its_own_residual_and_trainer_runs(tmp_path):
     command = [sys.executable, EXAMPLES / "own_residual.py"]
     printed = subprocess.check_output(command, text=True, cwd=tmp_path)

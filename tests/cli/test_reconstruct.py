@@ -106,6 +106,7 @@ def test_help_imports_nothing_heavy():
     assert not re.search(r"\b(torch|numpy|hydra)\b", done.stderr)
 
 
+@pytest.mark.long
 def test_the_commands_of_the_newcomers_page_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (folder := tmp_path / "nifti").mkdir()

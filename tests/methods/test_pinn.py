@@ -49,6 +49,7 @@ def test_the_phase_alone_gives_a_varying_conductivity_alone():
 
 
 @pytest.mark.accuracy
+@pytest.mark.long
 def test_the_networks_find_an_inclusion(simulate):
     scan, truth = simulate(*INCLUSION)
     maps = pifon.reconstruct(scan, "generalized", overrides=["schedule.steps=1200"])
@@ -151,6 +152,7 @@ def test_soap_takes_the_steps_of_the_library():
 
 
 @pytest.mark.accuracy
+@pytest.mark.long
 def test_dark_voxels_count_little():
     scan, image = uniform_scan(snr=200), np.ones((20, 18, 16))
     image[4:12, 4:12, 4:12] = 0.01
@@ -164,6 +166,7 @@ def test_dark_voxels_count_little():
 
 
 @pytest.mark.accuracy
+@pytest.mark.long
 def test_a_coarse_map_with_wild_voxels_is_fitted_on_its_own_grid():
     clean, rng = uniform_scan((40, 36, 32), 0.003), np.random.default_rng(0)
     values = blocks_of(clean.magnitude, np.full(3, 2)).mean(-1) * rng.normal(1, 0.02, (20, 18, 16))

@@ -96,6 +96,7 @@ def test_a_reference_gives_back_the_csf_that_the_labels_lack(simulate):
     assert together < 0.8 * error(pifon.reconstruct(replace(scan, reference=None)), truth)
 
 
+@pytest.mark.long
 def test_a_slight_change_of_the_mask_or_the_labels_changes_little(simulate):
     scan = simulate(*LABELLED)[0]
     labels, mask = scan.original("labels"), scan.mask.copy()

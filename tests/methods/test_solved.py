@@ -151,6 +151,7 @@ def test_a_ragged_mask_with_tiny_labels_is_fitted(inclusion):
 
 
 @pytest.mark.parametrize("saves", [2, 30])
+@pytest.mark.long
 def test_a_stopped_fit_resumes_to_the_same_maps(inclusion, tmp_path, monkeypatch, saves):
     def stop_once(keeper, calls=itertools.count(1)):  # noqa: B008
         if next(calls) == saves:

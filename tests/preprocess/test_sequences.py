@@ -73,6 +73,7 @@ def steady_state(degrees):
 
 
 @pytest.mark.parametrize("degrees", [(0, 90, 180, 270), (180, 60, 300)])
+@pytest.mark.long
 def test_phase_cycles_have_no_bands_whichever_way_they_are_counted(tmp_path, degrees):
     stack = np.stack([steady_state(each) for each in degrees], -1)
     for sign in (1, -1):

@@ -83,6 +83,7 @@ def test_stopped_networks_resume(commands, capsys):
     assert np.nanmedian(maps.conductivity) == pytest.approx(0.6, rel=0.05)
 
 
+@pytest.mark.long
 def test_a_stopped_fit_of_the_old_solver_is_kept_and_begun_again(commands, version, capsys):
     old = Path("stopped-solved/checkpoints/last.ckpt").read_bytes()
     assert pifon(*commands["stopped-solved"][1:]) == 0

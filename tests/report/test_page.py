@@ -82,6 +82,7 @@ def pictures(page):
     return page.eval_on_selector_all("#views canvas", "all => all.map(each => each.toDataURL())")
 
 
+@pytest.mark.long
 def test_the_values_under_the_pointer_are_those_of_the_result(visit, head):
     (folder, truth), page = head, visit(head[0])
     with h5py.File(folder / "result.h5") as file:

@@ -18,6 +18,7 @@ def nowhere():
     "key, cause",
     [({}, "has no key. Run `wandb login`"), ({"WANDB_API_KEY": "0" * 40}, "cannot be reached")],
 )
+@pytest.mark.long
 def test_online_without_a_key_or_a_network_stops_before_any_work(tmp_path, nowhere, key, cause):
     done = train("logger.mode=online", f"output_dir={tmp_path}", WANDB_BASE_URL=nowhere, **key)
     assert done.returncode == 2

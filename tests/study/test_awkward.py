@@ -112,6 +112,7 @@ def test_names_that_cannot_be_read_are_told(tmp_path, text):
 
 
 @pytest.mark.parametrize("change", [{"ImagingFrequency": 64}, {"ScanningSequence": "GR"}])
+@pytest.mark.long
 def test_a_corrected_sidecar_never_leaves_the_old_map_as_done(tmp_path, capsys, change):
     sidecar = write_visit(tmp_path, "sub-1").with_name("sub-1_part-phase_T2w.json")
     assert run(tmp_path) == 0 and statuses(tmp_path) == ["ok"]
