@@ -41,6 +41,14 @@ def test_the_gradient_is_that_of_the_squares(misfit):
     assert float((gradient.conj() @ step).real) == pytest.approx(float(above - below) / 2, rel=0.02)
 
 
+def test_a_rim_that_is_partly_air_hardly_counts(misfit):
+    scan, inner = uniform_scan(snr=200), misfit.lattice.inner
+    dimmed = scan.magnitude * np.where(inner, 1, 0.9).reshape(scan.mask.shape)
+    found = SolvedMisfit(replace(scan, magnitude=dimmed), uniform_scan().signal.ravel(), EPS_C)
+    assert found.precision[~inner].max() < 0.01 * found.precision[inner].min()
+    assert misfit.precision[~inner].min() == misfit.precision[inner].max()
+
+
 @pytest.mark.long
 @pytest.mark.accuracy
 @pytest.mark.parametrize("most_voxels", [40_000, 6_000])

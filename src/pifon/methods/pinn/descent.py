@@ -68,9 +68,7 @@ def descend(
         optimizer.zero_grad()
         with torch.enable_grad():
             eps_c = medium()
-            moved = (
-                torch.view_as_real(eps_c - start).square().sum() / (FINISHING.anchor * size) ** 2
-            )
+            moved = torch.view_as_real((eps_c - start) / (FINISHING.anchor * size)).square().sum()
             prior = cubes * (weight * _variation(eps_c / size, differences) + moved / 2)
             torch.autograd.backward([eps_c, prior], [misfit.gradient(eps_c), prior.new_ones(())])
         optimizer.step()
@@ -83,9 +81,8 @@ def _differences(lattice: Lattice) -> sparse.csr_array:
     """(4 · voxels, voxels): the slope along each axis and the Laplacian, over `length`."""
     own = sparse.eye_array(lattice.size, dtype=np.float32, format="csr")
     slopes, laplacian = [], 0 * own
-    for (behind, ahead), side in zip(
-        lattice.neighbours, lattice.spacing / FINISHING.length, strict=True
-    ):
+    sides = lattice.spacing / FINISHING.length
+    for (behind, ahead), side in zip(lattice.neighbours, sides, strict=True):
         slopes.append((own[ahead] - own) / side)
         laplacian += (own[ahead] - 2 * own + own[behind]) / side**2
     return sparse.vstack([*slopes, laplacian * lattice.inner[:, None]], "csr", np.float32)

@@ -61,10 +61,8 @@ def finished(module: Trained, scan: Measurement) -> tuple[Finish, tuple[tuple[st
     # The descent needs B1+ itself in each voxel, and would overrule a residual of the user's own.
     is_exact = module.is_built_in and not scan.transceive and scan.original("magnitude") is None
     steps = round(module.schedule.finishing * module.schedule.steps) * is_exact
-    finish, said = (
-        Finish(),
-        {_EDGES: "sharpened fully, unchecked"} if module.network.sharpen else {},
-    )
+    finish = Finish()
+    said = {_EDGES: "sharpened fully, unchecked"} if module.network.sharpen else {}
     if not (steps or module.network.sharpen):
         return finish, ()
     try:

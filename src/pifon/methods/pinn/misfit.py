@@ -20,13 +20,11 @@ from pifon.preprocess.noise import voxel_weights
 from pifon.preprocess.polynomials import smooth_basis
 
 _DEGREE = 6  # of the polynomial
-_EXACT, _ROUGH, _STEP = (
-    1e-3,
-    1e-2,
-    0.2,
-)  # of a solve's error. In a descent, each goes on from the last
+# Of a solve's error. In a descent, each goes on from the last.
+_EXACT, _ROUGH, _STEP = 1e-3, 1e-2, 0.2
 _MOST_ITERATIONS = 40
 _LEAST_NOISE = 1e-3  # of the field: below it, the equation's own error takes its place
+_RIM = 2.0  # times the variance inside: a rim that errs by more is partly air
 # The smooth medium was fitted to this very noise, so a true step gets about half of the way.
 _TRUE_STEP = 0.5
 
@@ -41,9 +39,7 @@ class SolvedMisfit:
         self.field = (fitted / scale).astype(np.complex64)
         self.boundary, self.adjoint = self.field[None, ~lattice.inner], np.zeros_like(self.field)
         self.data = np.nan_to_num(scan.signal[scan.mask] / scale).astype(np.complex64)
-        weights = voxel_weights(scan)[scan.mask]
-        variance = weights @ np.abs(self.data - self.field) ** 2 / (2 * np.count_nonzero(weights))
-        self.precision = (weights / max(variance, _LEAST_NOISE**2)).astype(np.float32)
+        self.precision = _precision(voxel_weights(scan)[scan.mask], self.data - self.field, lattice)
 
         flux = axial_flux(lattice, scan.grid.bore, self.field) * lattice.active.all()
         equation = Equation.of(lattice, scan.grid.bore, scan.frequency, flux)
@@ -88,3 +84,16 @@ class SolvedMisfit:
         change = residual - detail(sharp)
         size = float(change @ change) + 1e-30
         return float(np.clip((float(residual @ change) / size - size**-0.5) / _TRUE_STEP, 0, 1))
+
+
+def _precision(weights: np.ndarray, errors: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """The inverse variance of each voxel's real or imaginary part, from the B1+ Net's `errors`."""
+
+    def variance(weights: np.ndarray) -> float:
+        mean = weights @ np.abs(errors) ** 2 / (2 * max(np.count_nonzero(weights), 1))
+        return max(float(mean), _LEAST_NOISE**2)
+
+    inside, rim = variance(weights * lattice.inner), variance(weights * ~lattice.inner)
+    # Such a rim errs alike throughout, which does not average out.
+    weights = weights * np.where(lattice.inner, 1, min(1, _RIM * inside / rim) ** 2)
+    return (weights / variance(weights)).astype(np.float32)
