@@ -129,6 +129,8 @@ def test_a_lesion_that_no_guide_shows_is_listed_where_it_is(patient, simulate):
     inside = ndimage.binary_opening(inside)
     maps = pifon.reconstruct(scan)
     assert maps.conductivity[inside].mean() == pytest.approx(1, rel=0.25)
+    same_label = scan.mask & (scan.labels == np.bincount(scan.labels[inside]).argmax())
+    assert maps.conductivity[inside].mean() > 1.5 * np.median(maps.conductivity[same_label])
     centre = 1e3 * scan.grid.affine @ np.append(np.argwhere(inside).mean(0), 1)
     assert [maps.departures[0][axis] for axis in "xyz"] == pytest.approx(centre[:3], abs=6)
     assert maps.departure[inside].mean() > 3
