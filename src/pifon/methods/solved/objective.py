@@ -100,7 +100,8 @@ class Model:
         by_boundary = torch.from_numpy(np.conj([each.by_boundary for each in found]))
         solved = grad([simulated.eps_c, simulated.boundary], by, [by_medium, by_boundary])
         guess = Guess([each.field for each in simulated.solutions], [f.adjoint for f in found])
-        gradients = [one + other for one, other in zip(direct, solved, strict=True)]
+        # Older PyTorch gives zeros that themselves require a gradient.
+        gradients = [(one + other).detach() for one, other in zip(direct, solved, strict=True)]
         return gradients, sum(each.correction for each in found), guess
 
 
