@@ -95,5 +95,6 @@ def _precision(weights: np.ndarray, errors: np.ndarray, lattice: Lattice) -> np.
 
     inside, rim = variance(weights * lattice.inner), variance(weights * ~lattice.inner)
     # Such a rim errs alike throughout, which does not average out.
-    weights = weights * np.where(lattice.inner, 1, min(1, _RIM * inside / rim) ** 2)
+    of_rim = min(1.0, _RIM * inside / rim) ** 2
+    weights = weights * np.where(lattice.inner, 1, of_rim)
     return (weights / variance(weights)).astype(np.float32)
