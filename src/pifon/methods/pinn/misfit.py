@@ -90,7 +90,7 @@ def _precision(weights: np.ndarray, errors: np.ndarray, lattice: Lattice) -> np.
     """The inverse variance of each voxel's real or imaginary part, from the B1+ Net's `errors`."""
 
     def variance(weights: np.ndarray) -> float:
-        mean = weights @ np.abs(errors) ** 2 / (2 * max(np.count_nonzero(weights), 1))
+        mean = weights @ np.abs(errors) ** 2 / (2 * max(int(np.count_nonzero(weights)), 1))
         return max(float(mean), _LEAST_NOISE**2)
 
     inside, rim = variance(weights * lattice.inner), variance(weights * ~lattice.inner)
