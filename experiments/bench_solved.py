@@ -50,7 +50,7 @@ def stencil() -> list[Row]:
     """On a ball of 2 million voxels, beside adding two arrays that fit in no cache. One core."""
     ball = np.linalg.norm(np.indices((160, 160, 160)) - 79.5, axis=0) < 78
     lattice = Lattice(ball, np.full(3, 0.001))
-    equation = Equation.of(lattice, np.eye(3)[2], 128e6, np.zeros((3, lattice.size)))
+    equation = Equation.of(lattice, np.eye(3)[2], 128e6)
     matrix, right = equation.assemble(np.full(lattice.size, 60 - 80j, np.complex64))
     field, out = np.ones((2, lattice.size), np.complex64)
     ours = BYTES * lattice.inner.sum() / best_of(20, lambda: residual(matrix, field, right, out))

@@ -161,7 +161,7 @@ def _misleading(fault: str, given: str) -> Row:
         points = 2.0 * (np.moveaxis(np.indices(scan.mask.shape), 0, -1) - [45, 54, 45])
         other = BRIGHTNESS["t1"][draw_head(points / 1.1, seed=7)] * (fault == "another head")
         reference = Image(np.abs(rng.normal(other, 0.04)), scan.grid.affine)
-        scan = with_anatomy(scan, reference, None, registers=True)[0]
+        scan = with_anatomy(scan, reference, registers=True)[0]
     maps = quietly(scan, "solved")
     row |= {"NRMSE": scores(maps.conductivity)["NRMSE"], "guides": maps.finding("guides")}
     if fault == "bright ball":

@@ -32,7 +32,7 @@ EPS_C = complex_permittivity(60, 0.7, FREQUENCY)
 
 def solve_error(scan, eps_c, exact, bore, most_iterations=200):
     lattice = Lattice.of(scan)
-    equation = Equation.of(lattice, np.array(bore), FREQUENCY, np.zeros((3, lattice.size)))
+    equation = Equation.of(lattice, np.array(bore), FREQUENCY)
     eps_c, exact = (array[scan.mask].astype(np.complex64) for array in (eps_c, exact))
     model = ForwardModel(lattice, [equation], most_iterations)
     (solution,) = model.solve(eps_c, exact[None, ~lattice.inner], [0 * exact], 1e-6)

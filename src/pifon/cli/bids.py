@@ -67,7 +67,8 @@ def _summarize(visits: list[Visit], arguments: Namespace) -> None:
         raise InputError(f"{arguments.out} holds no study. Run the level `participant` first.")
     for entry in summarize_study(visits, arguments.out):
         said = [entry.failure] if entry.failure else entry.doubts
-        said = said or ["it has the warnings that every visit has"] * entry.shares_doubts
+        if entry.shares_doubts and not said:
+            said = ["it has the warnings that every visit has"]
         print_facts([(entry.status.capitalize(), f"{entry.visit.name}: {text}") for text in said])
     names = {"Table": "group.tsv", "Page": "group.html"}
     print_facts([(title, str(arguments.out / name)) for title, name in names.items()])

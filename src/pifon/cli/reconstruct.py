@@ -24,7 +24,7 @@ def _run(arguments: Namespace, given: dict[str, Any]) -> None:
     from pifon.run.folder import is_finished
     from pifon.run.pipeline import run
 
-    overrides = ["save_mat=true"] * arguments.mat + arguments.overrides
+    overrides = ["save_mat=true", *arguments.overrides] if arguments.mat else arguments.overrides
     config = compose_for_scan(arguments.variant, arguments.seed, arguments.overwrite, overrides)
     if arguments.out.is_dir() and is_finished(arguments.out) and not config.overwrite:
         raise InputError(

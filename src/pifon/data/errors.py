@@ -48,4 +48,4 @@ def exit_with_message() -> Iterator[None]:
 def listed(items: Iterable[object], most: int = 10) -> str:
     """For a message."""
     words = [str(item) for item in items]
-    return ", ".join(words[:most]) + ", ..." * (len(words) > most)
+    return ", ".join([*words[:most], "..."] if len(words) > most else words)

@@ -95,3 +95,8 @@ class Grid:
         """An array of `self.xyz`, as it lies on this grid."""
         undo = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self._orientation)
         return orientations.apply_orientation(array, undo).reshape(self.shape + array.shape[3:])
+
+
+def is_reordering(mapping: np.ndarray) -> bool:
+    """Whether a (4, 4) map between two grids' indices takes voxels to voxels."""
+    return not np.any(mapping % 1) and np.abs(mapping[:3, :3]).sum() == 3

@@ -19,6 +19,16 @@ class Image(NamedTuple):
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
 
+def samples_within(sides: np.ndarray, density: int) -> np.ndarray:
+    """(samples, 3): points that fill a box evenly, from its centre. Its `sides` are columns.
+
+    Each side has `density` of them to a unit of length, and no fewer in all.
+    """
+    counts = np.round(density * np.linalg.norm(sides, axis=0)).clip(density, _MOST_SAMPLES)
+    along = [(np.arange(n) + 0.5) / n - 0.5 for n in counts]
+    return np.array(list(product(*along))) @ sides.T
+
+
 def overlaps(mask: np.ndarray, affine: np.ndarray, source: Image) -> sparse.csr_array:
     """(voxels of `mask`, voxels of `source`): the share of the one that lies in the other.
 
@@ -26,8 +36,7 @@ def overlaps(mask: np.ndarray, affine: np.ndarray, source: Image) -> sparse.csr_
     """
     mapping, shape = np.linalg.solve(source.affine, affine), source.values.shape[:3]
     linear, shift = mapping[:3, :3], mapping[:3, 3]
-    counts = np.round(2 * np.linalg.norm(linear, axis=0)).clip(2, _MOST_SAMPLES).astype(int)
-    offsets = np.array(list(product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts)))) @ linear.T
+    offsets = samples_within(linear, density=2)
     centres, blocks = np.argwhere(mask) @ linear.T + shift, []
     for some in np.array_split(centres, 1 + len(centres) // _CHUNK):
         columns, inside = np.zeros((len(some), len(offsets)), np.int64), np.array(True)

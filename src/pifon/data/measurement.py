@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from pifon.data.errors import InputError
-from pifon.data.grid import Grid
+from pifon.data.grid import Grid, is_reordering
 from pifon.data.image import Image
 from pifon.data.kspace import KSpace
 from pifon.data.remarks import Code, code_of
@@ -30,7 +30,7 @@ class _OnGrid:
     def __post_init__(self) -> None:
         for name, array in self.arrays().items():
             has_channels = name in _BY_CHANNEL and array.ndim == len(self.grid.shape) + 1
-            if array.shape[: array.ndim - has_channels] != self.grid.shape:
+            if (array.shape[:-1] if has_channels else array.shape) != self.grid.shape:
                 raise InputError(f"{name} has shape {array.shape}, but the grid {self.grid.shape}.")
         object.__setattr__(self, "mask", self.mask.astype(bool, copy=False))
 
@@ -204,8 +204,7 @@ class Maps(_OnGrid):
 
         A guide that lies on the scan's own voxels was drawn there, and is not moved.
         """
-        is_on_scan = not np.any(mapping.round(4) % 1) and np.abs(mapping[:3, :3]).sum().round() == 3
-        if self.registration is None or is_on_scan:
+        if self.registration is None or is_reordering(mapping.round(4)):
             return mapping
         affine = self.grid.affine
         return mapping @ np.linalg.solve(affine, np.linalg.solve(self.registration, affine))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from pifon.data.errors import InputError
-from pifon.data.grid import Grid
+from pifon.data.grid import Grid, is_reordering
 from pifon.data.image import Image
 from pifon.data.remarks import Remark
 from pifon.data.voxels import nearest_index
@@ -29,7 +29,8 @@ def find_grid(
                 f"{volume.address} has a singular affine. Give --voxel-size and --axes."
             )
         if not voxel_size:
-            warnings += [f"{volume.address} {geometry.warning}"] * bool(geometry.warning)
+            if geometry.warning:
+                warnings.append(f"{volume.address} {geometry.warning}")
             warnings += _against_sidecar(volume, grid)
     if axes is not None and (len(set(axes) & set("xyz")) != len(axes) or len(axes) < len(shape)):
         raise InputError(f"{volume.address}: --axes {axes} must name each axis once, as in zyx.")
@@ -137,11 +138,6 @@ def mapping_onto(image: Image, grid: Grid) -> np.ndarray:
     """The (4, 4) map from `grid`'s indices to `image`'s."""
     mapping = np.linalg.solve(image.affine, grid.affine)
     return mapping.round() if np.abs(mapping - mapping.round()).max() < 1e-6 else mapping
-
-
-def is_reordering(mapping: np.ndarray) -> bool:
-    """Whether two grids have the same voxels where they overlap."""
-    return not np.any(mapping % 1) and np.abs(mapping[:3, :3]).sum() == 3
 
 
 def resample(

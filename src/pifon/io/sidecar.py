@@ -67,7 +67,8 @@ class Sidecar(BaseModel, frozen=True, str_strip_whitespace=True):
         """Whether any of the sequence's names matches, or what the operator called the series."""
         names = [self.SequenceName, self.PulseSequenceName, self.InternalPulseSequenceName]
         names += [self.PulseSequenceType, self.PulseSequenceDetails]
-        names += [self.SeriesDescription] * by_operator
+        if by_operator:
+            names.append(self.SeriesDescription)
         return bool(re.search(pattern, " ".join(names), re.I))
 
 
@@ -124,7 +125,8 @@ def sidecars_of(image: Path) -> list[Path]:
                 *given, given_suffix = path.stem.split("_")
                 if given_suffix == suffix and set(given) <= set(entities):
                     inherited.append(path)
-    return [path for path in inherited if path != own.absolute()] + [own] * os.path.lexists(own)
+    inherited = [path for path in inherited if path != own.absolute()]
+    return [*inherited, own] if os.path.lexists(own) else inherited
 
 
 def image_beside(phase: Path) -> Path | None:

@@ -1,7 +1,7 @@
 """One array from a user's file, given as FILE or FILE:/dataset."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
@@ -67,14 +67,13 @@ def is_whole(values: np.ndarray) -> bool:
 
 
 def _whole_numbers(values: np.ndarray) -> np.ndarray | None:
-    rounded = values.round()
-    if not np.array_equal(values, rounded) and not is_whole(values):
+    if not is_whole(values):
         distinct = np.unique(values)
         far = np.abs(distinct - distinct.round()).max()
         one_each = len(np.unique(distinct.round())) == len(distinct)
         if far > (_NEARLY_WHOLE if one_each else _NEARLY_WHOLE / 10):
             return None
-    return rounded.astype(np.int32 if max(values.max(), -values.min()) < 2**31 else np.int64)
+    return values.round().astype(np.int32 if max(values.max(), -values.min()) < 2**31 else np.int64)
 
 
 def read_volume(address: str) -> Volume:
@@ -120,15 +119,18 @@ def read_stack(address: str) -> list[Volume]:
     if array.dtype.kind not in "biufc":
         raise InputError(f"{address} holds {array.dtype}, not numbers.")
     array = array.astype(complex if array.dtype.kind == "c" else float).reshape(shape)
-    sidecar, arrays = read_sidecar(path), np.moveaxis(array, -1, 0) if array.ndim > 3 else [array]
-    times = sidecar.EchoTime
-    if not isinstance(times, list) or len(times) != len(arrays):
-        # One time for a whole stack may be only its first echo's.
-        times = [times if len(arrays) == 1 and isinstance(times, float) else None] * len(arrays)  # type: ignore[list-item]
+    sidecar = read_sidecar(path)
+    arrays = np.moveaxis(array, -1, 0) if array.ndim > 3 else [array]
     return [
         Volume(address, path, each, entry.geometry, sidecar.model_copy(update={"EchoTime": time}))
-        for each, time in zip(arrays, times, strict=True)
+        for each, time in zip(arrays, _echo_times(sidecar, len(arrays)), strict=True)
     ]
+
+
+def _echo_times(sidecar: Sidecar, count: int) -> Sequence[float | None]:
+    times = [sidecar.EchoTime] if isinstance(sidecar.EchoTime, float) else sidecar.EchoTime
+    # One time for a whole stack may be only its first echo's.
+    return times if times and len(times) == count else [None] * count
 
 
 def split_address(address: str) -> tuple[Path, str]:

@@ -21,7 +21,7 @@ def unfiltered(measurement: Measurement) -> Measurement:
     kspace, known = measurement.kspace, measurement.measured
     if kspace is None or measurement.image is None or max(w.taper for w in kspace.windows) < BROAD:
         return measurement
-    turns = 1 + measurement.transceive
+    turns = 2 if measurement.transceive else 1
     phase = turns * measurement.phase[nearest_index(known)]
     image = np.pad(np.nan_to_num(measurement.image) * np.exp(1j * phase), _MARGIN, "linear_ramp")
     k = np.ix_(*(2 * fft.fftfreq(size) for size in image.shape))

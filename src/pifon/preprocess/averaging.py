@@ -1,14 +1,12 @@
 """The mean of an image over each voxel of another grid."""
 
 from collections.abc import Callable
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pifon.data.compiled import kernel
-
-_MOST_SAMPLES = 6  # along each side of a voxel
+from pifon.data.image import samples_within
 
 
 class Voxels(NamedTuple):
@@ -24,14 +22,12 @@ class Voxels(NamedTuple):
         An array is zero beyond its ends. The means change continuously as the grids move.
         """
         mapping = np.linalg.solve(affine, self.affine)
-        sides = mapping[:3, :3] * self.size
-        counts = np.linalg.norm(sides, axis=0).round().clip(1, _MOST_SAMPLES).astype(int)
-        offsets = np.array(list(product(*((np.arange(n) + 0.5) / n - 0.5 for n in counts))))
+        offsets = samples_within(mapping[:3, :3] * self.size, density=1)
         centres = np.argwhere(self.mask) @ mapping[:3, :3].T + mapping[:3, 3]
 
         def means(values: np.ndarray, corner: Any = 0) -> np.ndarray:
             padded = np.ascontiguousarray(np.pad(values, 1))
-            return _linear_means(padded, centres, offsets @ sides.T + 1 - np.array(corner))
+            return _linear_means(padded, centres, offsets + 1 - np.array(corner))
 
         return means
 

@@ -27,7 +27,9 @@ def read_body(
     seeks_brain = body is not whole and options.phase_kind != "relative"
     if mask is None and body.mask.all():
         body = body.noting("with no --mask and no background, every voxel is in the body")
-    body, motion = with_anatomy(body, *_anatomy(options, placer))
+    reference, labels, regions = _anatomy(options, placer)
+    registers = options.registration == "auto"
+    body, motion = with_anatomy(body, reference, labels, regions, registers=registers)
     if seeks_brain:
         body = with_brain_mask(body, present)
     if mask:
@@ -38,16 +40,11 @@ def read_body(
     return told_what_is_left_out(body, is_given=mask is not None)
 
 
-def _anatomy(
-    options: ScanOptions, placer: Placer
-) -> tuple[Image | None, Image | None, bool, Image | None]:
-    """The reference, the labels, whether to register them, and the regions."""
+def _anatomy(options: ScanOptions, placer: Placer) -> tuple[Image | None, ...]:
     reference = placer.given(options.reference, Volume.as_real)
-    labels = placer.fractions(options.fractions or []) or placer.numbered(
-        options.labels, Volume.as_labels
-    )
-    regions = placer.numbered(options.regions, Volume.as_labels)
-    return reference, labels, options.registration == "auto", regions
+    fractions = placer.fractions(options.fractions or [])
+    labels = fractions or placer.numbered(options.labels, Volume.as_labels)
+    return reference, labels, placer.numbered(options.regions, Volume.as_labels)
 
 
 def _check_mask(body: Body, present: np.ndarray, options: ScanOptions, address: str) -> None:

@@ -65,7 +65,9 @@ def channel_fields(files: PhaseFiles, options: ScanOptions) -> tuple[np.ndarray,
         # No conductivity speaks for a unit before the common phase is known.
         turn = find_turn(stack, present, wraps, options, lambda _: np.nan)
         phases = phases * (TURN / turn.size)
-        notes += [f"phases in {turn.unit}, {turn.how}", *[turn.warning] * bool(turn.warning)]
+        notes.append(f"phases in {turn.unit}, {turn.how}")
+        if turn.warning:
+            notes.append(turn.warning)
     if options.conjugate:
         phases, notes = -phases, [*notes, "the phase is conjugated"]
     fields = magnitudes * np.exp(1j * np.where(present, phases, 0))

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pifon.data.grid import Grid
+from pifon.data.grid import Grid, is_reordering
 from pifon.data.image import Image
 from pifon.data.measurement import AnyBody, Body, Measurement, as_motion
 from pifon.data.remarks import Remark
-from pifon.io.geometry import is_reordering, mapping_onto, resample
+from pifon.io.geometry import mapping_onto, resample
 from pifon.preprocess.registration import register
 
 _NOTICEABLE = 0.1  # of a voxel's side: a smaller motion is within the registration's own error
@@ -58,9 +58,10 @@ def _likeliest(labels: Image) -> Image:
 def with_anatomy(
     scan: AnyBody,
     reference: Image | None,
-    labels: Image | None,
-    registers: bool,
+    labels: Image | None = None,
     regions: Image | None = None,
+    *,
+    registers: bool,
 ) -> tuple[AnyBody, np.ndarray]:
     """The scan with these, and the (4, 4) motion that took the reference to the scan's image."""
     motion = np.eye(4)

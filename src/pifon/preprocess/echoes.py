@@ -69,7 +69,7 @@ def _steps(differences: list[np.ndarray], gaps: np.ndarray) -> list[np.ndarray]:
 def _polarity(totals: np.ndarray, times: np.ndarray, where: np.ndarray) -> np.ndarray:
     """± p / 2 for each echo. They alternate in the list, or on a train of which some are absent."""
     places, trials = (times - times[0]) / np.diff(times).min(), []
-    orders = [places.round()] * np.allclose(places, places.round(), atol=0.05)
+    orders = [places.round()] if np.allclose(places, places.round(), atol=0.05) else []
     if len(times) > 3 or not orders:  # three echoes fit either
         orders.append(np.arange(len(times)))
     for numbers in orders:

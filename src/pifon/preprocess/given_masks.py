@@ -6,11 +6,12 @@ import numpy as np
 from scipy import ndimage
 
 from pifon.data.errors import listed
+from pifon.data.grid import is_reordering
 from pifon.data.image import Image
 from pifon.data.measurement import Body
 from pifon.data.remarks import Remark
 from pifon.data.voxels import hull_of
-from pifon.io.geometry import is_reordering, mapping_onto
+from pifon.io.geometry import mapping_onto
 from pifon.preprocess import brain
 from pifon.preprocess.companions import on_grid
 from pifon.preprocess.masks import all_signal, own_image, signal_mask
@@ -54,7 +55,8 @@ def told_what_is_left_out(scan: Body, is_given: bool) -> Body:
         if numbers is not None:
             names, which = np.unique(numbers[numbers != 0], return_inverse=True)
             outside = np.bincount(which, 0.5 - scan.mask[numbers != 0]) > _SPECK / 2
-            lost += [f"most of {name} {listed(names[outside])}"] * int(outside.any())
+            if outside.any():
+                lost.append(f"most of {name} {listed(names[outside])}")
     is_head = False
     if scan.image is not None:
         own = own_image(scan)

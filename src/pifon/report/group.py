@@ -21,7 +21,7 @@ def thumbnail(maps: Maps) -> bytes:
     maps = maps.in_xyz()
     volume = maps.conductivity[ndimage.find_objects(maps.mask.astype(np.uint8))[0]]
     panels = []
-    for axis in [axis for axis in range(3) if volume.shape[axis] == 1][:1] or [2, 1]:
+    for axis in [volume.shape.index(1)] if 1 in volume.shape else [2, 1]:
         plane = volume.take(volume.shape[axis] // 2, axis).T[::-1]
         width, height = np.delete(volume.shape * maps.grid.spacing, axis)
         scale = _HEIGHT / max(width, height)

@@ -26,9 +26,8 @@ def found(maps: Maps) -> str:
     elif guides := maps.finding("guides"):
         sentences.append(f"The map's fine detail comes from {guides}.")
     if count := len(maps.departures):
-        sentences.append(
-            f"It departs clearly from them in {count} place{'s' * (count > 1)}, listed below."
-        )
+        places = "1 place" if count == 1 else f"{count} places"
+        sentences.append(f"It departs clearly from them in {places}, listed below.")
     if missed := maps.finding("may-be-missed"):
         sentences.append(f"This scan may miss {missed}.")
     if resolution := maps.finding("resolution"):

@@ -72,7 +72,7 @@ def viewer_data(
     numbers = (len(layers) + 2 * len(backgrounds)) * maps.mask.sum()
     stride = int(np.ceil((numbers / _MOST_NUMBERS) ** (1 / len(maps.grid.active))))
     body = ndimage.find_objects(maps.mask.astype(np.uint8))[0]
-    margin = _MARGIN * stride * bool(backgrounds)
+    margin = _MARGIN * stride if backgrounds else 0
     box = tuple(slice(max(0, side.start - margin), side.stop + margin, stride) for side in body)
     to_whole = np.diag([stride] * 3 + [1])
     to_whole[:3, 3] = [side.start for side in box]

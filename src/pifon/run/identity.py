@@ -92,7 +92,7 @@ def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: C
         return False
     stored, now = record["configuration"], config.model_dump(mode="json")
     simulated = now["phantom"].get("kind") != "file"
-    blocks = _METHOD + ("phantom", "noise") * simulated
+    blocks = (*_METHOD, "phantom", "noise") if simulated else _METHOD
     if not all(_agree(stored[block], now[block]) for block in blocks):
         return False
     if "signature" in record:

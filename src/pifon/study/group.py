@@ -108,9 +108,10 @@ def _entry(visit: Visit, out: Path) -> Entry:
         is_stale = bool(visit.problem) or derivatives.is_stale(visit, out)
     except InputError as error:
         return Entry(visit, str(error))
+    doubts = [*result.maps.warnings, *visit.warnings]
     return Entry(
         visit,
-        doubts=[*result.maps.warnings, *visit.warnings, *[_STALE] * is_stale],
+        doubts=[*doubts, _STALE] if is_stale else doubts,
         tissues=derivatives.tissue_table(result),
         snr=snr,
         uncertainty=typical_uncertainty(result.maps),

@@ -22,7 +22,7 @@ class Kernel(Options):
     degree: int = Field(ge=2)
 
     def footprint(self, grid: Grid) -> np.ndarray:
-        radii = [radius * (axis in grid.active) for axis, radius in enumerate(self.semi_axes)]
+        radii = [r if axis in grid.active else 0 for axis, r in enumerate(self.semi_axes)]
         offsets = np.ogrid[tuple(slice(-radius, radius + 1) for radius in radii)]
         reach = np.stack(np.broadcast_arrays(*map(np.divide, offsets, self.semi_axes))) ** 2
         if self.shape == "cross":

@@ -60,7 +60,7 @@ def finished(module: Trained, scan: Measurement) -> tuple[Finish, tuple[tuple[st
     """With what is to be said of it. `scan` is `in_xyz`."""
     # The descent needs B1+ itself in each voxel, and would overrule a residual of the user's own.
     is_exact = module.is_built_in and not scan.transceive and scan.original("magnitude") is None
-    steps = round(module.schedule.finishing * module.schedule.steps) * is_exact
+    steps = round(module.schedule.finishing * module.schedule.steps) if is_exact else 0
     finish = Finish()
     said = {_EDGES: "sharpened fully, unchecked"} if module.network.sharpen else {}
     if not (steps or module.network.sharpen):

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from pifon.data.measurement import Measurement
-from pifon.methods.solved.axial_field import axial_flux
 from pifon.methods.solved.box import Box
 from pifon.methods.solved.equation import Equation
 from pifon.methods.solved.errors import Errors
@@ -41,8 +40,7 @@ class SolvedMisfit:
         self.data = np.nan_to_num(scan.signal[scan.mask] / scale).astype(np.complex64)
         self.precision = _precision(voxel_weights(scan)[scan.mask], self.data - self.field, lattice)
 
-        flux = axial_flux(lattice, scan.grid.bore, self.field) * lattice.active.all()
-        equation = Equation.of(lattice, scan.grid.bore, scan.frequency, flux)
+        equation = Equation.of(lattice, scan.grid.bore, scan.frequency, self.field)
         self.forward = ForwardModel(lattice, [equation], _MOST_ITERATIONS)
 
         # In a uniform medium, Bz adds nothing.

@@ -39,7 +39,9 @@ def ambiguities(fit: Fit, fields: Tensor, anatomy: float) -> dict[str, Tensor]:
     at_walls = TUNING.wall_shift * side * steepness.maximum(steepness.mean())
     found["walls"] = at_walls * (mean(~lattice.inner) / side) ** 2
     if not model.observation.has_magnitude:
-        unknown = (1 - anatomy) * (options.permittivity == "auto") * TUNING.permittivity_spread
+        unknown = (
+            (1 - anatomy) * TUNING.permittivity_spread if options.permittivity == "auto" else 0
+        )
         share = float(np.hypot(TUNING.magnitude_error, unknown))
         found["magnitude"] = share * mean(2 * np.sum(slopes.real * slopes.imag, 0)).abs()
     if start.has_ramp:

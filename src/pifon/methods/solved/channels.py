@@ -30,7 +30,7 @@ class Channels(Observation):
         super().__init__(measurement, lattice, box, start)
         self.is_relative, self.data = measurement.relative, torch.from_numpy(start.field)
         self.basis = tensor(smooth_basis(lattice.positions[~lattice.inner], _DEGREE)[:, 1:].T)
-        count = len(self.basis) * self.is_relative
+        count = len(self.basis) if self.is_relative else 0
         self.variances |= spreads({"common_phase": (count, TUNING.common_phase_spread)})
 
         # The model errs by a share of each field, and the noise by the same amount in all.

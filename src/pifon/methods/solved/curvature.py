@@ -77,7 +77,8 @@ def _of_block(name: Name, samples: Values, objective: Objective) -> Tensor:
         return _of_regions(objective, samples[Layer("part relative")])
     if name == "slices":
         return _of_slices(objective)
-    if name.startswith("boundary") and (errors := objective.errors[name != "boundary_phase"]):
+    image = {"boundary_phase": 0, "boundary_magnitude": 1}.get(name)
+    if image is not None and (errors := objective.errors[image]):
         weights = errors.weights[model.observation.edge] + errors.weights.mean()
         return weights * squares.mean() / weights.mean()
     # So few probes may fall far short, which would cost more than an excess.

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pifon.data.compiled import kernel
+from pifon.methods.solved.axial_field import axial_flux
 from pifon.methods.solved.lattice import Lattice
 from pifon.methods.solved.stencil import Stencil, row_sums
 from pifon.physics.bore import coupling_matrix
@@ -34,8 +35,12 @@ class Equation(NamedTuple):
 
     @classmethod
     def of(
-        cls, lattice: Lattice, bore: np.ndarray, frequency: float, axial_flux: np.ndarray
+        cls, lattice: Lattice, bore: np.ndarray, frequency: float, field: np.ndarray | None = None
     ) -> "Equation":
+        """Bz is estimated from a rough `field`. It is neglected without one, or in one slice."""
+        flux = np.zeros((3, lattice.size), np.complex64)
+        if field is not None and lattice.active.all():
+            flux = axial_flux(lattice, bore, field)
         unit = lattice.spacing.min()
         inverse_sides = lattice.active * unit / lattice.spacing
         twist = coupling_matrix(bore, [0, 1, 2]).imag
@@ -46,7 +51,7 @@ class Equation(NamedTuple):
             (inverse_sides**2).astype(np.float32),
             (0.5j * twist * np.outer(inverse_sides, inverse_sides)).astype(np.complex64),
             float((vacuum_wavenumber(frequency) * unit) ** 2),
-            (axial_flux * lattice.spacing[:, None]).astype(np.complex64),
+            (flux * lattice.spacing[:, None]).astype(np.complex64),
         )
 
     def assemble(self, eps_c: np.ndarray) -> tuple[Stencil, np.ndarray]:

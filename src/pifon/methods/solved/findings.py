@@ -65,20 +65,15 @@ def findings(
     if "motion" in state.curvatures:
         shift, size = posterior.guidance.shift(unit=1e-3)
         mean = ", ".join(f"{each:+.1f}" for each in shift)
-        found.append(
-            (
-                Remark("shift", "Shift"),
-                f"the field moves the guides by {size:.1f} mm ({mean} along x, y, z)",
-            )
-        )
+        moved = f"the field moves the guides by {size:.1f} mm ({mean} along x, y, z)"
+        found.append((Remark("shift", "Shift"), moved))
     if scan.kspace:
         found.append((Remark("k-space", "K-space"), scan.kspace.described(scan.grid.spacing)))
     if model.start.has_ramp:
         ramp = 2 * (model.start.ramp + state.values["ramp"].numpy()) / 1e3
         slopes = ", ".join(f"{slope:+.4f}" for slope in ramp)
-        found.append(
-            (Remark("ramp", "Phase ramp"), f"{slopes} rad/mm of transceive phase along x, y, z")
-        )
+        steepness = f"{slopes} rad/mm of transceive phase along x, y, z"
+        found.append((Remark("ramp", "Phase ramp"), steepness))
     weights, expected = map(model.observation.of_voxels, (state.weights, fit.expected))
     outliers = (weights < _DISCOUNTED * expected).float().mean()
     found.append((Remark("outliers", "Outliers"), f"{outliers:.1%} of the voxels are discounted"))
@@ -187,10 +182,10 @@ def _of_guides(
 
 def _of_motion(guidance: Guidance, scan: Measurement) -> list[Remark]:
     (shift, size), is_registered = guidance.shift(unit=1e-3), scan.registration is not None
-    if guidance.shift(unit=scan.grid.spacing)[1] < _FAR * (1 + is_registered):
+    if guidance.shift(unit=scan.grid.spacing)[1] < (2 * _FAR if is_registered else _FAR):
         return []
     axis = np.abs(shift).argmax()
-    direction = "−+"[int(shift[axis] > 0)] + "xyz"[axis]
+    direction = ("+" if shift[axis] > 0 else "−") + "xyz"[axis]
     advice = "Look at the report's pictures" if is_registered else "Give --reference and --image"
     return [
         Remark(

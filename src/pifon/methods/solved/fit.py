@@ -91,17 +91,20 @@ class Fit:
 
     def next_round(self, on_step: Callable[[float], None]) -> None:
         """The state changes only at its end. `on_step` is told the share of it that is done."""
-        before, plan = self.state, self.rounds[len(self.state.history)]
+        plan, *later = self.rounds[len(self.state.history) :]
         medium = self.medium(plan)
         heights: Values = {name: torch.zeros(bumps.size) for name, bumps in medium.layers.items()}
-        state = replace(before, values=heights | before.values)
+        state = replace(self.state, values=heights | self.state.values)
         simulated = self.simulated(medium, state.values)
+
         errors = [self._errors(n, simulated, plan) for n in range(len(state.weights))]
-        objective = Objective(self.model, medium, [*errors, None][: len(simulated.residuals)])
+        white = [None for _ in simulated.residuals[len(errors) :]]  # a B1+ map on its own grid
+        objective = Objective(self.model, medium, [*errors, *white])
         free = [name for name in self._free(plan, medium) if len(state.values[name])]
         curvature = measure(objective, state.values, free, Guess.of(list(simulated.fields.numpy())))
         trust = self.model.observation.of_voxels([each.trust for each in errors])
         state = self._with_priors(state, medium, curvature, trust)
+
         steps = max(1, round(plan.length * self.options.iterations))
         descent = descended(objective, curvature, state.values, state.variances, steps, on_step)
         row = {
@@ -109,27 +112,26 @@ class Fit:
             "misfit": 2 * descent.misfit / self.model.lattice.size,
             "total": 2 * (descent.misfit + descent.prior) / self.model.lattice.size,
         }
-
-        values, guidance, history = (
-            state.values | descent.values,
-            self.guidance,
-            [*state.history, row],
-        )
-        if values["motion"].any():
-            guidance = replace(guidance, motion=guidance.stepped(values["motion"].double().numpy()))
-            values["motion"] = torch.zeros(6)
-        ended = set(plan.free).difference(*(r.free for r in self.rounds[len(history) :]))
-        if "contrasts" in ended:
-            values["contrasts"] = self.guidance.beyond_error(contrasts(self.guidance, values))
-        motion = torch.from_numpy(guidance.settled() if "placement" in ended else guidance.motion)
-        self.state = replace(
+        state = replace(
             state,
-            values=values,
-            history=history,
-            motion=motion,
+            values=state.values | descent.values,
+            history=[*state.history, row],
             weights=[each.weights for each in errors],
             curvatures=state.curvatures | curvature.of,
         )
+        self.state = self._with_guides_updated(state, plan, later)
+
+    def _with_guides_updated(self, state: State, plan: Round, later: list[Round]) -> State:
+        """The guides take the round's motion. What no later round fits is held from here on."""
+        values, guidance = dict(state.values), self.guidance
+        if values["motion"].any():
+            guidance = replace(guidance, motion=guidance.stepped(values["motion"].double().numpy()))
+            values["motion"] = torch.zeros(6)
+        held = set(plan.free).difference(*(each.free for each in later))
+        if "contrasts" in held:
+            values["contrasts"] = self.guidance.beyond_error(contrasts(self.guidance, values))
+        motion = guidance.settled() if "placement" in held else guidance.motion
+        return replace(state, values=values, motion=torch.from_numpy(motion))
 
     def _free(self, plan: Round, medium: Medium) -> list[Name]:
         observation, is_placing = self.model.observation, "placement" in plan.free

@@ -18,7 +18,7 @@ from scipy.linalg import fractional_matrix_power
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from pifon.io.geometry import is_reordering
+from pifon.data.grid import is_reordering
 from pifon.methods.solved.linear import tensor
 from pifon.methods.solved.options import TUNING
 from pifon.methods.solved.threads import side_by_side
@@ -86,7 +86,8 @@ class Guidance:
     def materials(self) -> Tensor:
         """What may have a permittivity of its own: the first guide's tissues, and compartments."""
         members = self.members - self.members.mean(1, keepdim=True)
-        return torch.cat([self.features[: self.counts[0]], members[: len(members) * members.any()]])
+        tissues = self.features[: self.counts[0]]
+        return torch.cat([tissues, members]) if members.any() else tissues
 
     @cached_property
     def regions(self) -> sparse.csr_array:

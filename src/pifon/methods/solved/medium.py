@@ -88,7 +88,9 @@ def deviations_of(box: Box, guidance: Guidance, values: Values, of_eps: bool) ->
     finest = max(TUNING.bumps[0], box.spacing[np.array(box.shape) > 1].min())
     doublings = max(0, round(np.log2(TUNING.bumps[1] / finest)))
     sizes = [Bumps(box, finest * 2**n) for n in range(1 + doublings)]
-    found = [Deviation("conductivity", sizes)] + [Deviation("permittivity", sizes[-3:])] * of_eps
+    found = [Deviation("conductivity", sizes)]
+    if of_eps:
+        found.append(Deviation("permittivity", sizes[-3:]))
     if not guidance.guides:
         return found
     relative, first = guided(guidance, values), guidance.counts[0]

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from pifon.data.errors import ConvergenceError
 from pifon.data.measurement import Measurement
-from pifon.methods.solved.axial_field import axial_flux
 from pifon.methods.solved.box import Box
 from pifon.methods.solved.channels import Channels
 from pifon.methods.solved.equation import Equation
@@ -59,13 +58,11 @@ class Model:
         kind = Channels if measurement.has_channels else Observation
         self.observation = kind(measurement, self.lattice, self.box, self.start)
 
-        equations, bore = [], measurement.grid.bore
-        for axis in [bore, -bore] if measurement.transceive else [bore]:
-            flux = np.zeros((3, self.lattice.size), np.complex64)
-            # A sphere's relation holds for a volume coil, and not for an array's loops.
-            if options.estimate_bz and self.lattice.active.all() and not measurement.has_channels:
-                flux = axial_flux(self.lattice, axis, self.start.field)
-            equations.append(Equation.of(self.lattice, axis, measurement.frequency, flux))
+        # The estimate of Bz holds for a volume coil, and not for an array's loops.
+        field = self.start.field if options.estimate_bz and not measurement.has_channels else None
+        bore = measurement.grid.bore
+        axes = [bore, -bore] if measurement.transceive else [bore]
+        equations = [Equation.of(self.lattice, axis, measurement.frequency, field) for axis in axes]
         self.forward = ForwardModel(self.lattice, equations, options.solver_iterations)
         self.first_guess = Guess.of(list(np.atleast_2d(self.start.field)) * len(equations))
 

@@ -42,7 +42,7 @@ class Observation:
         self.blurring = (1 - self.point_spread) / laplacian.clamp(min=1e-9)
         self.is_filtered = bool(self.blurring.abs().max() > 1e-6)
         # Only a scanner's samples are of a medium that is finer than the voxels.
-        self.sharpening = TUNING.sharpening * (measurement.image is not None)
+        self.sharpening = 0.0 if measurement.image is None else TUNING.sharpening
 
         (self.slice_of, self.slice_axis), slices = _slices(measurement), measurement.slices
         count = int(self.slice_of.max()) + 1
@@ -52,7 +52,7 @@ class Observation:
         self.variances = spreads(
             {
                 "boundary_phase": (len(self.edge), TUNING.boundary_spread),
-                "boundary_magnitude": (len(self.edge) * self.has_magnitude, spread),
+                "boundary_magnitude": (len(self.edge) if self.has_magnitude else 0, spread),
                 "slices": (count, slices.spread) if slices else (0, 0),
                 "ramp": (3, TUNING.ramp_spread),
                 "scale": (1, TUNING.contrast_spread),
@@ -80,11 +80,9 @@ class Observation:
     def residuals(self, values: Values, fields: Tensor) -> list[Tensor]:
         """Of the phase, and of any magnitude."""
         residuals = [self.phase_residual(values, fields)]
-        return (
-            [*residuals, self.magnitude_residual(values, fields)]
-            if self.has_magnitude
-            else residuals
-        )
+        if self.has_magnitude:
+            residuals.append(self.magnitude_residual(values, fields))
+        return residuals
 
     def fitted(self, values: Values, fields: Tensor, details: list[Tensor]) -> np.ndarray:
         """B1+ or its phase as a scan without noise would have it, given the residuals' detail."""
@@ -92,11 +90,10 @@ class Observation:
         phase = start.phase + self.lattice.positions @ start.ramp + details[0].numpy()
         if not self.has_magnitude:
             return phase
-        magnitude = (
-            self.magnitude + details[1]
-            if self.in_each_voxel
-            else self.seen_magnitude(values, fields)
-        )
+        if self.in_each_voxel:
+            magnitude = self.magnitude + details[1]
+        else:
+            magnitude = self.seen_magnitude(values, fields)
         return start.scale * (values["scale"].exp() * magnitude).numpy() * np.exp(1j * phase)
 
     def _foreign_phase(self, values: Values) -> Tensor:
@@ -117,9 +114,8 @@ class Observation:
             smooth = tensor(self.start.smooth_phase) - values["ramp"] @ self.positions
             mean = eps_c.mean()
             magnitude = (mean.real / mean.imag * smooth[self.edge]).exp()
-        return (magnitude * torch.polar(torch.ones_like(phase), phase)).expand(
-            1 + self.transceive, -1
-        )
+        field = magnitude * torch.polar(torch.ones_like(phase), phase)
+        return field.expand(2 if self.transceive else 1, -1)
 
     def phase_residual(self, values: Values, fields: Tensor) -> Tensor:
         """Model minus data, in rad."""

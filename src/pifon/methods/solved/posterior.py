@@ -68,7 +68,7 @@ def posterior_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) ->
     error = equation_error(expected, lattice)
     fitted = parts.relative - expected
     anatomy = float(gate(expected.std(), TUNING.anatomical))
-    foreign, foreign_spread = foreign_part(fitted, fit.model.box, anatomy * scan.transceive)
+    foreign, foreign_spread = foreign_part(fitted, fit.model.box, anatomy if scan.transceive else 0)
     fitted = fitted - foreign
     deviation = fitted * gate(fitted, 2 * error)
     relative = positive(expected + deviation)

@@ -124,9 +124,10 @@ def first_levels(start: Start, lattice: Lattice, members: Tensor) -> Tensor:
 
     From one common level, a tube that is far from it would be discounted as an outlier.
     """
-    ends, field = np.atleast_2d(start.field)[:, lattice.neighbours], np.atleast_2d(start.field)
-    bends = (ends.sum(2) - 2 * field[:, None]) / lattice.spacing[:, None] ** 2
-    curvature = np.sum(bends.sum(1) * field.conj(), 0).imag / np.sum(np.abs(field) ** 2, 0)
+    fields = np.atleast_2d(start.field)
+    steps = fields[:, lattice.neighbours].sum(2) - 2 * fields[:, None]  # (field, axis, voxel)
+    laplacians = np.sum(steps / lattice.spacing[:, None] ** 2, 1)
+    curvature = np.sum(laplacians * fields.conj(), 0).imag / np.sum(np.abs(fields) ** 2, 0)
     inner = members * tensor(lattice.inner)
     means = inner @ tensor(curvature) / inner.sum(1)
     return (means / means[0]).nan_to_num(1).clamp(1 / _FURTHEST_LEVEL, _FURTHEST_LEVEL).log()
@@ -174,7 +175,7 @@ def _smooth_phase(
     length = float(np.abs(lattice.positions).max())
     terms = monomials(lattice.positions / length, _DEGREE)
     coefficients = robust_fit(terms, phase).astype(np.float32)
-    slope = coefficients[1:4] / length * has_ramp
+    slope = coefficients[1:4] / length if has_ramp else np.zeros(3, np.float32)
     height = np.ptp(lattice.positions @ bore) / np.ptp(lattice.positions, axis=0).max()
     kept = gate(height**2, TUNING.slab**2)
     ramp = (slope - kept * slope @ bore * bore).astype(np.float32)
