@@ -88,7 +88,8 @@ def nested_carry(net: SineNet, points: Tensor, carried: int, laplacian: bool) ->
 def paper_loss(module: PifonModule, batch: Batch) -> Tensor:
     """Every voxel is a collocation point, so one pass serves both terms."""
     points = batch.points[: len(batch.values)]
-    field, properties = nested(module.b1_net, points, True), module.ep_net(points) + module.start
+    field = nested(module.b1_net, points, True)
+    properties = module.ep_net(points) + module.start
     residual = module.residual(field, Jet(properties, properties[:0], properties[:0]))
     misfit = field.value - batch.values
     return misfit.square().mean() + module.residual_weight * residual.square().mean()
@@ -103,7 +104,8 @@ def stepper(
 ) -> Callable[[], None]:
     """Takes one step after another, outside Lightning."""
     module, voxels = Networks.prepare(*case)
-    optimiser, numbers = module.configure_optimizers(), count()
+    optimiser = module.configure_optimizers()
+    numbers = count()
 
     def step() -> None:
         optimiser.zero_grad()
@@ -121,7 +123,8 @@ def step_cost(
 ) -> Row:
     """A step, and what all the schedule's steps would take."""
     with threadpool_limits(1, "blas"):
-        seconds, total = seconds_of(stepper(case, loss), repeats), case[0].schedule.steps
+        seconds = seconds_of(stepper(case, loss), repeats)
+        total = case[0].schedule.steps
     return {"step": name, "ms": 1e3 * seconds, "steps": total, "projected s": total * seconds}
 
 
@@ -149,11 +152,15 @@ def rate() -> list[Row]:
     """A whole training under Lightning, in turns with the product, so that both meet one load."""
     method, task = setup()
     module, voxels = method.prepare(task)
-    measured, (points, dim) = len(voxels.batch(0).values), voxels.batch(0).points.shape
-    rows, width = measured + (points - measured) * (dim + 2), module.network.b1.width
+    measured = len(voxels.batch(0).values)
+    (points, dim) = voxels.batch(0).points.shape
+    rows = measured + (points - measured) * (dim + 2)
+    width = module.network.b1.width
     work = operations(module.b1_net, rows)
     work += operations(module.ep_net, (points - measured) * (dim + 1))
-    left, right, out = torch.randn(rows, width), torch.randn(width, width), torch.empty(rows, width)
+    left = torch.randn(rows, width)
+    right = torch.randn(width, width)
+    out = torch.empty(rows, width)
     turns = []
 
     def take_turn(row: dict[str, float]) -> None:
@@ -165,7 +172,8 @@ def rate() -> list[Row]:
     method.reconstruct(replace(task, log=take_turn))
     paused, product, resumed = np.transpose(turns)
     step = float(np.mean(paused[1:] - resumed[:-1])) / 100
-    ours, theirs = work / step / 1e9, 2 * rows * width**2 / float(product.mean()) / 1e9
+    ours = work / step / 1e9
+    theirs = 2 * rows * width**2 / float(product.mean()) / 1e9
     row = {"MFLOP": work / 1e6, "ms": 1e3 * step, "GFLOP/s": ours, "product GFLOP/s": theirs}
     return [row | {"share (%)": 100 * ours / theirs}]
 

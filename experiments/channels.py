@@ -54,7 +54,8 @@ def third_party_case() -> Case:
     fields, labels = file["b1"][mask], file["labels"][mask]
     deviation = np.sqrt(np.mean(np.abs(fields) ** 2)) / 100
     real, imaginary = np.random.default_rng(SEED).normal(0, deviation, (2, *fields.shape))
-    noisy, grid = fields + real + 1j * imaginary, pifon.Grid.regular(mask.shape, file["step"])
+    noisy = fields + real + 1j * imaginary
+    grid = pifon.Grid.regular(mask.shape, file["step"])
     scan = pifon.Measurement(
         grid=grid,
         mask=mask,
@@ -70,8 +71,10 @@ def third_party_case() -> Case:
 
 def third_party() -> list[Row]:
     """As it is; and with a random phase in each voxel, and the channels in another order."""
-    (scan, truth), rng = third_party_case(), np.random.default_rng(0)
-    order, turns = rng.permutation(scan.channels), 2 * np.pi * rng.random((*scan.mask.shape, 1))
+    (scan, truth) = third_party_case()
+    rng = np.random.default_rng(0)
+    order = rng.permutation(scan.channels)
+    turns = 2 * np.pi * rng.random((*scan.mask.shape, 1))
     other = replace(
         scan, phase=scan.phase[..., order] + turns, magnitude=scan.magnitude[..., order]
     )
@@ -97,11 +100,9 @@ def _of_head(folder: Path, given: str) -> Row:
     row["NRMSE"] = nrmse(maps.conductivity[scored], truth["conductivity"][scored].astype(float))
     parts = [scored & (truth["tissue"] == number) for number in (1, 2, 3)]
     for name, symbol in (("conductivity", "σ"), ("permittivity", "εr")):
-        found, true, sd = (
-            getattr(maps, name),
-            truth[name].astype(float),
-            getattr(maps, f"{name}_sd"),
-        )
+        found = getattr(maps, name)
+        true = truth[name].astype(float)
+        sd = getattr(maps, f"{name}_sd")
         ratios = (np.median(found[part]) / np.median(true[part]) for part in parts)
         row[symbol] = " ".join(f"{100 * ratio - 100:+.0f}" for ratio in ratios)
         row[f"{symbol} covered"] = min(
@@ -119,7 +120,8 @@ def heads() -> list[Row]:
 
 def lesion() -> list[Row]:
     """A procedural head, simulated at 2 mm and averaged to 4 mm. Its labels lack the lesion."""
-    (fine, truth), sides = make_case(compose([*HEAD, "noise.snr=null"])), np.full(3, 2)
+    (fine, truth) = make_case(compose([*HEAD, "noise.snr=null"]))
+    sides = np.full(3, 2)
     mask = blocks_of(fine.labels >= Label.CSF, sides).mean(-1) > 0.5
     fields = np.stack(
         [blocks_of(each, sides).mean(-1) for each in np.moveaxis(truth.b1plus, -1, 0)], -1
@@ -135,7 +137,8 @@ def lesion() -> list[Row]:
         relative=True,
     )
     maps = quietly(with_labels(scan, Image(fine.labels, fine.grid.affine)))
-    true, inner = blocks_of(truth.conductivity, sides).mean(-1), ndimage.binary_erosion(mask)
+    true = blocks_of(truth.conductivity, sides).mean(-1)
+    inner = ndimage.binary_erosion(mask)
     inside = blocks_of(truth.conductivity == 1, sides).all(-1)
     row = {
         "NRMSE": nrmse(maps.conductivity[inner], true[inner]),

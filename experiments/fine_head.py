@@ -21,11 +21,13 @@ SNR = 40  # of white matter
 def acquire(folder: Path) -> list[object]:
     """Save a balanced SSFP scan and its mask, and give the options that name them."""
     with h5py.File(HEAD / "fields-1mm.h5") as file:
-        labels, product = file["labels"][()], file["b1plus"][()] * file["b1minus"][()]
+        labels = file["labels"][()]
+        product = file["b1plus"][()] * file["b1minus"][()]
     signal = np.append(BRIGHTNESS["bssfp"], 0)[labels] * np.nan_to_num(product)
     signal /= np.median(np.abs(signal[labels == Label.WHITE]))
     real, imaginary = np.random.default_rng(0).normal(0, 1 / SNR, (2, *signal.shape))
-    image, brain = signal + real + 1j * imaginary, (labels >= Label.CSF) & (labels <= Label.WHITE)
+    image = signal + real + 1j * imaginary
+    brain = (labels >= Label.CSF) & (labels <= Label.WHITE)
 
     folder.mkdir(parents=True, exist_ok=True)
     affine = nibabel.load(HEAD / "labels.nii.gz").affine

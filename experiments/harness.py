@@ -28,7 +28,8 @@ def best_of(count: int, function: Callable[[], Any]) -> float:
 
 def timed(arguments: Sequence[object], expected: int = 0, **environment: str) -> dict[str, float]:
     """Run Python with `arguments`: seconds from start to exit, and peak memory in GB."""
-    started, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
+    started = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | environment)
     _, status, usage = os.wait4(process.pid, 0)
     if os.waitstatus_to_exitcode(status) != expected:

@@ -75,7 +75,8 @@ def load(scan: str) -> pifon.Measurement:
 
 def scores(conductivity: np.ndarray) -> Row:
     """On `head-3t`: the NRMSE, errors in percent, and the share of white matter that is far off."""
-    truth, found = np.load(HEAD / "truth.npz"), np.nan_to_num(conductivity)
+    truth = np.load(HEAD / "truth.npz")
+    found = np.nan_to_num(conductivity)
     true, scored, lesion = truth["conductivity"], truth["scored"], truth["lesion"]
     row: Row = {"NRMSE": nrmse(found[scored], true[scored])}
     pure = {
@@ -95,7 +96,8 @@ def _whole_run(name: str, scan: str) -> Row:
     folder = OUTPUTS / "heads" / name
     words = [w for option, paths in files_of(scan).items() for w in (f"--{option}", *paths)]
     reconstruct(folder, *words)
-    maps, truth = read_result(folder).maps, np.load(HEAD / "truth.npz")
+    maps = read_result(folder).maps
+    truth = np.load(HEAD / "truth.npz")
     row = {"given": name} | scores(maps.conductivity)
     if maps.permittivity is not None:  # of CSF, grey matter and white matter
         true = {6 - n: np.median(truth["permittivity"][truth["tissue"] == n]) for n in (1, 2, 3)}
@@ -106,7 +108,8 @@ def _whole_run(name: str, scan: str) -> Row:
 
 
 def scanner() -> list[Row]:
-    rows, truth = whole_runs(SCANS), np.load(HEAD / "truth.npz")
+    rows = whole_runs(SCANS)
+    truth = np.load(HEAD / "truth.npz")
     pictures = {"truth": truth["conductivity"]}
     for name in ("phase alone", "image", "image, T1, labels, B1+ map"):
         pictures[name] = read_result(OUTPUTS / "heads" / name).maps.conductivity
@@ -148,7 +151,9 @@ def classical() -> list[Row]:
 
 
 def _misleading(fault: str, given: str) -> Row:
-    scan, rng, row = load(SCANS[given]), np.random.default_rng(0), {"fault": fault, "given": given}
+    scan = load(SCANS[given])
+    rng = np.random.default_rng(0)
+    row = {"fault": fault, "given": given}
     truth = np.load(HEAD / "truth.npz")
     if fault == "bright ball":  # 20 mm across, in the thickest white matter
         depth = ndimage.distance_transform_edt(truth["scored"] & (truth["conductivity"] < 0.45))
@@ -180,11 +185,10 @@ def misleading() -> list[Row]:
 def _ideal(guide: str) -> Row:
     path = TEST_DATA / "brain-snr100.h5"
     with h5py.File(path) as file:
-        true, where = file["conductivity"][()], file["scored"][()] == 1
-    names, folder = (
-        ["magnitude", "phase", guide][: 2 + (guide != "alone")],
-        OUTPUTS / "heads" / guide,
-    )
+        true = file["conductivity"][()]
+        where = file["scored"][()] == 1
+    names = ["magnitude", "phase", guide][: 2 + (guide != "alone")]
+    folder = OUTPUTS / "heads" / guide
     files = [word for name in names for word in (f"--{name}", f"{path}:/{name}")]
     reconstruct(folder, *files, *TEST_DATA_GEOMETRY)
     return {
@@ -218,7 +222,8 @@ def _unseen(seed: int) -> Row:
     row: Row = {"head": seed}
     for name, overrides in given.items():
         scan, truth = head(seed, *overrides)
-        found, inner = quietly(scan, "solved").conductivity, ndimage.binary_erosion(scan.mask)
+        found = quietly(scan, "solved").conductivity
+        inner = ndimage.binary_erosion(scan.mask)
         true = truth.conductivity[inner]
         row |= {"constant": nrmse(true.mean(), true), name: nrmse(found[inner], true)}
     lesion = ndimage.binary_opening(np.abs(truth.conductivity - 1) < 0.01)

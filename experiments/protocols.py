@@ -21,7 +21,8 @@ from pifon.report.metrics import nrmse
 
 BRAIN, PATIENT = TEST_DATA / "philips-brain", TEST_DATA / "patient-3t"
 PROTOCOLS = "plain", "fieldmap", "filtered", "zerofilled", "thick"
-TISSUES, LESIONS = ("white", "grey", "CSF"), ("oedema", "rim", "core", "twin", "decoy", "hidden")
+TISSUES = ("white", "grey", "CSF")
+LESIONS = ("oedema", "rim", "core", "twin", "decoy", "hidden")
 FEWEST_PURE = 30  # voxels, for a label to have a true value
 GIVEN = {
     "T1, its mask": {"reference": "t1", "mask": "t1_mask"},
@@ -47,8 +48,10 @@ def files_of(head: Path, protocol: str, *guides: str) -> dict[str, object]:
 def simulated(head: Path, protocol: str, *guides: str) -> Row:
     """Errors and coverage in percent."""
     maps = quietly(pifon.load(**files_of(head, protocol, *guides)))
-    truth, found = np.load(head / protocol / "truth.npz"), np.nan_to_num(maps.conductivity)
-    true, scored = truth["conductivity"].astype(float), truth["scored"]
+    truth = np.load(head / protocol / "truth.npz")
+    found = np.nan_to_num(maps.conductivity)
+    true = truth["conductivity"].astype(float)
+    scored = truth["scored"]
     parts = [scored & (truth["tissue"] == n) for n in (1, 2, 3)]
     outlines = [scored & (truth["region"] == n) for n in range(1, 9)]
     row: Row = {"head": head.name, "protocol": protocol, "given": " ".join(guides)}
@@ -101,8 +104,10 @@ def _brain(given: str) -> pifon.Measurement:
 
 
 def _of_brain(given: str) -> tuple[Row, np.ndarray]:
-    maps, regions = quietly(_brain(given)), np.load(BRAIN / "regions.npz")
-    found, tissue = np.nan_to_num(maps.conductivity), regions["tissue"]
+    maps = quietly(_brain(given))
+    regions = np.load(BRAIN / "regions.npz")
+    found = np.nan_to_num(maps.conductivity)
+    tissue = regions["tissue"]
     row: Row = {"given": given}
     row |= {name: float(np.median(found[tissue == n])) for n, name in enumerate(TISSUES, 1)}
     total, share = (
@@ -121,11 +126,14 @@ def _added_lesion() -> Row:
 
     That is the source's own potential, and the dipole by which the ball bends the currents.
     """
-    scan, white = _brain("T1, its mask"), np.load(BRAIN / "regions.npz")["tissue"] == 1
+    scan = _brain("T1, its mask")
+    white = np.load(BRAIN / "regions.npz")["tissue"] == 1
     before = quietly(scan)
     centre = np.unravel_index(ndimage.gaussian_filter(1.0 * white, 2).argmax(), white.shape)
     offsets = (np.moveaxis(np.indices(white.shape), 0, -1) - centre) * scan.grid.spacing
-    r, radius, added = np.linalg.norm(offsets, axis=-1).clip(1e-6), 0.011, 0.5
+    r = np.linalg.norm(offsets, axis=-1).clip(1e-6)
+    radius = 0.011
+    added = 0.5
     around = before.conductivity[r < radius].mean()
     smooth = ndimage.gaussian_filter(np.nan_to_num(before.phase), 1.5)
     slope = np.array([each[centre] for each in np.gradient(smooth, *scan.grid.spacing)])

@@ -58,7 +58,8 @@ def collect() -> list[dict[str, Any]]:
     """The median over the seeds for each of the paper's cells."""
     runs = defaultdict(list)
     for record in FOLDER.glob("*/*/run.json"):
-        config, folder = json.loads(record.read_text())["configuration"], record.parent
+        config = json.loads(record.read_text())["configuration"]
+        folder = record.parent
         noise = config["noise"]
         key = folder.parent.name, config["variant"]["name"], noise["snr"], noise["missing"]
         runs[key].append(metrics_of(folder))

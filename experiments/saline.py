@@ -36,12 +36,16 @@ def slab_of(bottle: Path) -> Path:
 
 def scored(bottle: Path, given: str) -> Row:
     """Errors of the liquids' medians in percent, the bath's first."""
-    is_slab, truth = given.startswith("slab"), np.load(bottle / "truth.npz")
+    is_slab = given.startswith("slab")
+    truth = np.load(bottle / "truth.npz")
     phase = slab_of(bottle) if is_slab else bottle / "scan_ph.nii.gz"
     scan = pifon.load(phase=phase, magnitude=bottle / "b1map.nii.gz" if "map" in given else None)
-    maps, window = quietly(scan, "auto", *GIVEN[given]), SLAB if is_slab else slice(None)
-    liquid, true = truth["liquid"][..., window], truth["conductivity"][..., window].astype(float)
-    found, parts = np.nan_to_num(maps.conductivity), [liquid == n for n in range(1, 6)]
+    maps = quietly(scan, "auto", *GIVEN[given])
+    window = SLAB if is_slab else slice(None)
+    liquid = truth["liquid"][..., window]
+    true = truth["conductivity"][..., window].astype(float)
+    found = np.nan_to_num(maps.conductivity)
+    parts = [liquid == n for n in range(1, 6)]
     ratios = (np.median(found[part]) / np.median(true[part]) for part in parts)
     within = np.abs(found - true) <= 2 * maps.conductivity_sd
     return {

@@ -27,7 +27,8 @@ NEARLY_PURE = 0.8
 
 def coverage(maps: pifon.Maps, true: np.ndarray, scored: np.ndarray, tissues: Row) -> Row:
     """Each tissue's percentage within two deviations, and the RMS deviation over the RMS error."""
-    error, sd = maps.conductivity - true, maps.conductivity_sd
+    error = maps.conductivity - true
+    sd = maps.conductivity_sd
     row = {
         n: 100 * float(np.mean((np.abs(error) < 2 * sd)[w & scored])) for n, w in tissues.items()
     }

@@ -52,7 +52,8 @@ def _show(visits: list[Visit]) -> None:
 
 def _reconstruct(visits: list[Visit], arguments: Namespace) -> None:
     overrides = [f"variant={arguments.variant}", f"overwrite={arguments.overwrite}"]
-    by_name, out = {visit.name: visit for visit in visits}, arguments.out.absolute()
+    by_name = {visit.name: visit for visit in visits}
+    out = arguments.out.absolute()
     done = Study(arguments.dataset.absolute(), out, by_name, overrides + arguments.overrides).run()
     failures = {name: failure_of(visit, out) for name, visit in by_name.items()}
     failed = [("Failed", f"{name}: {failure}") for name, failure in failures.items() if failure]

@@ -19,7 +19,8 @@ from pifon.run.folder import CHECKPOINT, OUTPUTS, RECORD, locked
 
 
 def execute(arguments: Namespace) -> None:
-    result, out = read_result(arguments.run), arguments.out
+    result = read_result(arguments.run)
+    out = arguments.out
     folder = arguments.run if arguments.run.is_dir() else arguments.run.parent
     if (out / RECORD).exists() or out.resolve() == folder.resolve():
         raise InputError(f"{out} is a run's folder. Choose another --out.")
@@ -38,9 +39,11 @@ def execute(arguments: Namespace) -> None:
     if not mask.any():
         raise InputError("The new grid holds none of the body.")
     if result.config["variant"]["name"] in ("simplified", "generalized"):
-        maps, how = _from_networks(result, folder, grid, mask, mapping), "the trained networks"
+        maps = _from_networks(result, folder, grid, mask, mapping)
+        how = "the trained networks"
     else:
-        maps, how = _interpolated(result.maps, grid, mask, mapping), "linear interpolation"
+        maps = _interpolated(result.maps, grid, mask, mapping)
+        how = "linear interpolation"
 
     with locked(out):
         write_nifti(out, maps)

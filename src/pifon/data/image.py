@@ -34,12 +34,15 @@ def overlaps(mask: np.ndarray, affine: np.ndarray, source: Image) -> sparse.csr_
 
     A row sums to less than 1 where the voxel reaches beyond `source`.
     """
-    mapping, shape = np.linalg.solve(source.affine, affine), source.values.shape[:3]
+    mapping = np.linalg.solve(source.affine, affine)
+    shape = source.values.shape[:3]
     linear, shift = mapping[:3, :3], mapping[:3, 3]
     offsets = samples_within(linear, density=2)
-    centres, blocks = np.argwhere(mask) @ linear.T + shift, []
+    centres = np.argwhere(mask) @ linear.T + shift
+    blocks = []
     for some in np.array_split(centres, 1 + len(centres) // _CHUNK):
-        columns, inside = np.zeros((len(some), len(offsets)), np.int64), np.array(True)
+        columns = np.zeros((len(some), len(offsets)), np.int64)
+        inside = np.array(True)
         for axis, size in enumerate(shape):
             index = np.rint(some[:, axis, None] + offsets[:, axis]).astype(np.int32)
             inside = inside & (index >= 0) & (index < size)

@@ -67,7 +67,8 @@ class KSpace(NamedTuple):
         return self._replace(windows=tuple(w._replace(reach=w.reach * f) for w, f in pairs))
 
     def described(self, spacing: np.ndarray) -> str:
-        parts, windows = [], dict(zip("xyz", self.windows, strict=True))
+        parts = []
+        windows = dict(zip("xyz", self.windows, strict=True))
         if (self.coarseness > 1).any():
             sides = " × ".join(f"{1e3 * side:.2g}" for side in self.coarseness * spacing)
             parts.append(f"zero filling from voxels of {sides} mm")

@@ -94,7 +94,8 @@ class Body(_OnGrid):
 
         An array that was replaced or edited since has no original.
         """
-        array, original = getattr(self, name), self.originals.get(name)
+        array = getattr(self, name)
+        original = self.originals.get(name)
         if array is None or original is None:
             return None
         return original.image if np.array_equal(array, original.resampled, equal_nan=True) else None

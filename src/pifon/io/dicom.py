@@ -101,10 +101,8 @@ def read_series(series: Series, folder: Path) -> list[Volume]:
             scratch,
         ]
         done = subprocess.run([dcm2niix.bin, *options, linked], capture_output=True)
-        said, paths = (
-            (done.stdout + done.stderr).decode(errors="replace"),
-            Path(scratch).glob("*.nii"),
-        )
+        said = (done.stdout + done.stderr).decode(errors="replace")
+        paths = Path(scratch).glob("*.nii")
         _check(series, folder, said, done.returncode)
         stacks = [_read(path, series) for path in sorted(paths, key=_natural)]
     if "coil variation" in said and max(map(len, stacks)) > 1:

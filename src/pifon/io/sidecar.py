@@ -115,7 +115,8 @@ def _stem(image: Path) -> str:
 def sidecars_of(image: Path) -> list[Path]:
     """Those that apply by the inheritance principle of BIDS, the most general first."""
     stem = _stem(image)
-    own, folders = image.with_name(stem + ".json"), list(image.absolute().parents)
+    own = image.with_name(stem + ".json")
+    folders = list(image.absolute().parents)
     root = next((f for f in folders if (f / "dataset_description.json").is_file()), None)
     inherited = []
     if root is not None:

@@ -114,7 +114,8 @@ def opened(address: str) -> Iterator[Entry]:
 def read_stack(address: str) -> list[Volume]:
     """The one volume of a file, or each along its fourth axis."""
     with opened(address) as entry:
-        path, shape = split_address(address)[0], _checked_shape(address, entry.shape)
+        path = split_address(address)[0]
+        shape = _checked_shape(address, entry.shape)
         array = entry.read()
     if array.dtype.kind not in "biufc":
         raise InputError(f"{address} holds {array.dtype}, not numbers.")

@@ -43,10 +43,8 @@ def choose_variant(measurement: Measurement, estimates: Estimates) -> tuple[str,
         return "solved", "it can fit the regions"
     if measurement.has_channels:
         if (detail := least_detail(measurement, estimates)) > DETAILED:
-            return (
-                "solved",
-                f"the channels have fine detail throughout, as in anatomy ({detail:.4f})",
-            )
+            reason = f"the channels have fine detail throughout, as in anatomy ({detail:.4f})"
+            return "solved", reason
         return "generalized", "the channels show uniform parts, as in a phantom"
     if measurement.image is not None:
         return "solved", "it can use the scan's image"

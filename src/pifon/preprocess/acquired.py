@@ -108,7 +108,8 @@ def refined(values: np.ndarray, coarse: Measurement, onto: Measurement) -> np.nd
         return values[onto.mask[coarse.mask]]
     if values.ndim > 1:
         return np.stack([refined(channel, coarse, onto) for channel in values.T], -1)
-    mask, mapping = coarse.mask, np.linalg.solve(coarse.grid.affine, onto.grid.affine)
+    mask = coarse.mask
+    mapping = np.linalg.solve(coarse.grid.affine, onto.grid.affine)
     indices = np.argwhere(onto.mask) @ mapping[:3, :3].T + mapping[:3, 3]
     volume = scatter(values, mask)[nearest_index(mask)]
     return ndimage.map_coordinates(volume, indices.T, order=1, mode="nearest")

@@ -34,7 +34,8 @@ class Voxels(NamedTuple):
 
 @kernel
 def _linear_means(values: np.ndarray, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    means, (nx, ny, nz) = np.zeros(len(centres), np.float32), values.shape
+    means = np.zeros(len(centres), np.float32)
+    (nx, ny, nz) = values.shape
     for voxel in range(len(centres)):
         total = 0.0
         for n in range(len(offsets)):

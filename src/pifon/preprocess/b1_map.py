@@ -63,7 +63,8 @@ def _sampled(b1_map: Image, measurement: Measurement) -> MapSamples:
     averaging.eliminate_zeros()
     values = b1_map.values[known][inside]
 
-    points, numbers = measurement.grid.positions(mask), compartments(mask)[mask]
+    points = measurement.grid.positions(mask)
+    numbers = compartments(mask)[mask]
     logs = _polynomial(points, averaging, np.log(values), _DEGREE)
     for number in range(1, 1 + numbers.max()) if numbers.max() > 1 else ():  # a wall is a kink
         own = numbers == number

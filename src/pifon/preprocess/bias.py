@@ -31,7 +31,9 @@ def bias_field(image: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.n
 
 
 def _fitted(image: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    rng, voxels, values = np.random.default_rng(0), np.argwhere(mask), image[mask]
+    rng = np.random.default_rng(0)
+    voxels = np.argwhere(mask)
+    values = image[mask]
     usable = values > _DARKEST * np.median(np.abs(values))
     if usable.mean() < 0.5:  # not a magnitude image, or mostly background
         return np.ones(len(values))
@@ -51,6 +53,7 @@ def _fitted(image: np.ndarray, mask: np.ndarray, spacing: np.ndarray) -> np.ndar
             errors = ratios - design @ coefficients
             roots = np.exp(-np.minimum((errors / tolerance) ** 2 / 4, 15))  # of the weights
             weighted = design * roots[:, None]
-            normal, pull = weighted.T @ weighted, (roots * errors) @ weighted
+            normal = weighted.T @ weighted
+            pull = (roots * errors) @ weighted
             coefficients += np.linalg.lstsq(normal, pull, rcond=1e-5)[0]
     return np.exp(basis @ coefficients)

@@ -29,7 +29,8 @@ def has_scalp(image: Image, body: np.ndarray) -> bool:
     outside = ~hull_of(body)
     distances = ndimage.distance_transform_edt(outside, image.spacing)
     skull, scalp = (image.values[outside & (distances <= reach)] for reach in (_SKULL, _SCALP))
-    median, parts = np.median(image.values[body]), np.bincount(ndimage.label(body)[0][body])
+    median = np.median(image.values[body])
+    parts = np.bincount(ndimage.label(body)[0][body])
     return bool(
         len(skull) > 0
         and parts.max() > _ONE_PIECE * parts.sum()

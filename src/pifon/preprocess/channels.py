@@ -29,10 +29,8 @@ def read_channels(options: ScanOptions) -> PhaseFiles:
             f"{volumes[0].address} has one channel, and --phase-kind relative needs several: a "
             "file for each, or a fourth axis. A slice's shape is then (x, y, 1, channels)."
         )
-    magnitudes, is_complex = (
-        _stacks(options.magnitude, "B1+ map", "magnitude image"),
-        np.iscomplexobj(volumes[0].array),
-    )
+    magnitudes = _stacks(options.magnitude, "B1+ map", "magnitude image")
+    is_complex = np.iscomplexobj(volumes[0].array)
     if is_complex:
         magnitudes = magnitudes or [replace(v, array=np.abs(v.array)) for v in volumes]
         volumes = [replace(v, array=np.angle(v.array)) for v in volumes]
@@ -59,9 +57,11 @@ def channel_fields(files: PhaseFiles, options: ScanOptions) -> tuple[np.ndarray,
     """B1+ with the channels last and NaN where one is missing, and notes on how it was read."""
     phases = np.stack([volume.array for volume in files.phases], -1)
     magnitudes = np.stack([v.array.reshape(phases.shape[:-1]) for v in files.magnitudes], -1)
-    present, notes = (magnitudes > 0) & np.isfinite(magnitudes + phases), []
+    present = (magnitudes > 0) & np.isfinite(magnitudes + phases)
+    notes = []
     if not files.in_radians and present.any():
-        stack, wraps = replace(files.phases[0], array=phases), turn_of_wraps(phases, present)
+        stack = replace(files.phases[0], array=phases)
+        wraps = turn_of_wraps(phases, present)
         # No conductivity speaks for a unit before the common phase is known.
         turn = find_turn(stack, present, wraps, options, lambda _: np.nan)
         phases = phases * (TURN / turn.size)
@@ -69,7 +69,8 @@ def channel_fields(files: PhaseFiles, options: ScanOptions) -> tuple[np.ndarray,
         if turn.warning:
             notes.append(turn.warning)
     if options.conjugate:
-        phases, notes = -phases, [*notes, "the phase is conjugated"]
+        phases = -phases
+        notes = [*notes, "the phase is conjugated"]
     fields = magnitudes * np.exp(1j * np.where(present, phases, 0))
     return np.where(present, fields, np.nan), notes
 

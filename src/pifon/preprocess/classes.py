@@ -40,7 +40,8 @@ def tissue_fractions(intensities: np.ndarray, inside: np.ndarray) -> Iterator[np
     low, high = np.percentile(intensities[inside], [0.1, 99.9])
     scaled = ((intensities - np.float32(low)) / np.float32((high - low) or 1)).clip(0, 1)
     counts, edges = np.histogram(scaled[inside], _BINS, (0, 1))
-    levels, shares = (edges[1:] + edges[:-1]) / 2, counts / counts.sum()
+    levels = (edges[1:] + edges[:-1]) / 2
+    shares = counts / counts.sum()
 
     best = _fitted(np.array([0.1, 0.9]), levels, shares)
     while len(best.means) < _MOST_TISSUES:
@@ -64,7 +65,8 @@ def _compositions(tissues: int) -> np.ndarray:
 
 def _fitted(means: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> Mixture:
     """By expectation and maximisation on the histogram. Partial volumes are spread evenly."""
-    compositions, steps = _compositions(len(means)), np.arange((len(means) - 1) * _STEPS + 1)
+    compositions = _compositions(len(means))
+    steps = np.arange((len(means) - 1) * _STEPS + 1)
     kinds = 2 * (steps // _STEPS) + (steps % _STEPS > 0)  # a tissue, its mixtures, the next, ...
     sizes = np.bincount(kinds)
     mixture = Mixture(means, 1 / sizes[kinds] / len(sizes), 0.15 / len(means), -np.inf)

@@ -51,7 +51,8 @@ def _roughness_of(fields: np.ndarray, measured: np.ndarray) -> np.ndarray:
         for axis, each in enumerate(along)
     ]
     # Summed outward from the centre, axis by axis, the steps leave no vortex.
-    centre, phase = np.argwhere(measured).mean(0).round().astype(int), np.zeros(measured.shape)
+    centre = np.argwhere(measured).mean(0).round().astype(int)
+    phase = np.zeros(measured.shape)
     for axis, step in enumerate(steps):
         for later in range(axis + 1, 3):
             step = step.take([centre[later]], later)
@@ -82,7 +83,8 @@ def _smooth_part(fields: np.ndarray, points: np.ndarray) -> np.ndarray:
     nudges = 1e-4 * np.eye(points.shape[1])
     slopes = [monomials(centres + n, _DEGREE) - monomials(centres - n, _DEGREE) for n in nudges]
     design = np.einsum("apc,apt->pct", 2j * across(gradient), np.array(slopes)[..., 1:] / 2e-4)
-    right, weights = -across(laplacian), np.ones(len(centres))
+    right = -across(laplacian)
+    weights = np.ones(len(centres))
     for _ in range(_REWEIGHTINGS):
         weighted = (weights[:, None, None] * design.conj()).reshape(-1, design.shape[-1]).T
         normal = (weighted @ design.reshape(weighted.T.shape)).real
@@ -114,5 +116,6 @@ def _derivatives(fields: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ..
         fit[:] = np.linalg.solve(normal, counted @ np.nan_to_num(channel)[..., None])[..., 0]
         fit[known.mean(1) < 0.5] = 0
     of_squares = np.flatnonzero((monomials(2.0 * np.eye(dim), 2) == 4).any(0))
-    gradient, laplacian = fits.T[1 : dim + 1] / length, 2 * fits.T[of_squares].sum(0) / length**2
+    gradient = fits.T[1 : dim + 1] / length
+    laplacian = 2 * fits.T[of_squares].sum(0) / length**2
     return centres, fits.T[0], gradient, laplacian

@@ -95,7 +95,8 @@ def _find_motion(scan: AnyBody, reference: Image) -> tuple[AnyBody, np.ndarray]:
         )
         return scan.warning(warning), np.eye(4)
     if found.distance < _NOTICEABLE * scan.grid.spacing.min():
-        motion, note = np.eye(4), "the reference already lies on the image, and is not moved"
+        motion = np.eye(4)
+        note = "the reference already lies on the image, and is not moved"
     else:
         motion = found.motion
         note = f"the reference is moved by {1e3 * found.distance:.1f} mm and {found.degrees:.1f}°"

@@ -59,7 +59,8 @@ def _steps(differences: list[np.ndarray], gaps: np.ndarray) -> list[np.ndarray]:
     """With the whole turns that one frequency explains best. Of two alike, the lower is taken."""
     means = np.mean(differences, 1)
     rates = np.linspace(-TURN, TURN, 2001)[:, None] / gaps.min()
-    errors, signs = wrapped(means - rates * gaps), (-1) ** np.arange(len(gaps))
+    errors = wrapped(means - rates * gaps)
+    signs = (-1) ** np.arange(len(gaps))
     errors -= 0.8 * np.mean(errors * signs, 1, keepdims=True) * signs  # most of a bipolar step
     costs = np.sum(errors**2 + 1e-3 * (rates * gaps.min()) ** 2, 1)
     turns = np.round((rates[costs.argmin()] * gaps - means) / TURN)
@@ -68,7 +69,8 @@ def _steps(differences: list[np.ndarray], gaps: np.ndarray) -> list[np.ndarray]:
 
 def _polarity(totals: np.ndarray, times: np.ndarray, where: np.ndarray) -> np.ndarray:
     """± p / 2 for each echo. They alternate in the list, or on a train of which some are absent."""
-    places, trials = (times - times[0]) / np.diff(times).min(), []
+    places = (times - times[0]) / np.diff(times).min()
+    trials = []
     orders = [places.round()] if np.allclose(places, places.round(), atol=0.05) else []
     if len(times) > 3 or not orders:  # three echoes fit either
         orders.append(np.arange(len(times)))

@@ -135,7 +135,8 @@ def least_detail(measurement: Measurement, found: Estimates) -> float:
     """
     grid, measured = measurement.grid, measurement.measured
     tree = KDTree(np.argwhere(measured)[:, grid.active], balanced_tree=False)
-    spacing, size = grid.spacing[grid.active], min(_SMALL_PATCH[tree.m], tree.n)
+    spacing = grid.spacing[grid.active]
+    size = min(_SMALL_PATCH[tree.m], tree.n)
     logs = np.log(np.nansum(np.abs(measurement.signal[measured]) ** 2, 1)) / 2
     cubic, finer = (_fit_patches(tree, logs, spacing, size, degree)[0] for degree in (3, 6))
     k_squared = max(abs(found.eps_c), 1.0) * vacuum_wavenumber(measurement.frequency) ** 2

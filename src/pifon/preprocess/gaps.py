@@ -12,7 +12,9 @@ def filled(values: np.ndarray, points: np.ndarray) -> np.ndarray:
     known, values = np.isfinite(values), values.copy()
     if known.all():
         return values
-    tree, samples, gaps = KDTree(points[known]), values[known], np.flatnonzero(~known)
+    tree = KDTree(points[known])
+    samples = values[known]
+    gaps = np.flatnonzero(~known)
     first, second = np.triu_indices(tree.m + 1)
     ridge = np.diag(_RIDGE * (second > 0))
     for some in np.array_split(gaps, 1 + len(gaps) // _CHUNK):

@@ -75,7 +75,8 @@ def _sides(power: np.ndarray, axis: int) -> np.ndarray:
 
 def _extent(power: np.ndarray, noise: np.ndarray, axis: int) -> Window:
     """It ends where the image's power falls most steeply, if the noise ends there too."""
-    sides, of_noise = _sides(power, axis), _sides(noise, axis)[0]
+    sides = _sides(power, axis)
+    of_noise = _sides(noise, axis)[0]
     either, half = sides.max(0), sides.shape[1] - 1
     span = max(2, half // 7)
     lines = np.arange(int(_REACHES[0] * half), int(_REACHES[1] * half) + 1)
@@ -144,7 +145,8 @@ def _tapers(
 
     def candidates(axis: int) -> list[float]:
         """Ringing that is the same in each slice passes for a broad window, but for its end."""
-        line, waves = np.log(np.moveaxis(power, axis, 0)[:, :2, :2].mean((1, 2))), k[axis].ravel()
+        line = np.log(np.moveaxis(power, axis, 0)[:, :2, :2].mean((1, 2)))
+        waves = k[axis].ravel()
         falls = line[waves > _LOWEST].max() - line[-2:].min() > _STEP
         return [taper for taper in _TAPERS if falls or taper < BROAD]
 

@@ -45,7 +45,8 @@ def channel_weights(measurement: Measurement) -> np.ndarray:
 
     The noise is that of the fourth differences, among the values of about the same strength.
     """
-    signal, axis = measurement.signal, int(np.argmax(measurement.grid.shape))
+    signal = measurement.signal
+    axis = int(np.argmax(measurement.grid.shape))
     widths = np.zeros((signal.ndim, 2), int)
     widths[axis] = 2
     errors = np.pad(np.abs(np.diff(signal, 4, axis)), widths, constant_values=np.nan)
@@ -54,7 +55,8 @@ def channel_weights(measurement: Measurement) -> np.ndarray:
         ndimage.uniform_filter(each, (3, 3, 3, 1))
         for each in (np.nan_to_num(np.abs(signal)), np.isfinite(signal) * 1.0)
     )
-    strength, known = total / count.clip(1e-3), np.isfinite(errors)
+    strength = total / count.clip(1e-3)
+    known = np.isfinite(errors)
     if known.sum() < _FEWEST_ERRORS:
         return np.ones(signal.shape)
     order = np.argsort(strength[known])

@@ -37,7 +37,8 @@ def with_phase(
 ) -> Measurement:
     """`present` is where there are data. `images` has one for each phase, or none."""
     transceive = options.phase_kind == "transceive" if options.phase_kind else not options.b1
-    where, factor = body.mask & present, (-1 if options.conjugate else 1) / (2 if transceive else 1)
+    where = body.mask & present
+    factor = (-1 if options.conjugate else 1) / (2 if transceive else 1)
 
     def measured(body: Body, radians: np.ndarray) -> Measurement:
         phase = np.where(present, radians / (2 if transceive else 1), np.nan)

@@ -109,7 +109,8 @@ def by_echo_time(volumes: list[Volume]) -> list[Volume]:
 
 def _background(phase: np.ndarray, options: ScanOptions) -> np.ndarray:
     """The voxels that were filled with one value for "no value", which is usually 0."""
-    zero, blank = phase == 0, np.zeros(phase.shape, bool)
+    zero = phase == 0
+    blank = np.zeros(phase.shape, bool)
     if not options.magnitude and zero.sum() > 1 and not is_whole(phase[np.isfinite(phase)]):
         blank = zero
     block = np.ones([min(size, 3) for size in phase.shape], bool)
@@ -125,7 +126,8 @@ def _background(phase: np.ndarray, options: ScanOptions) -> np.ndarray:
 
 def screened(files: PhaseFiles, options: ScanOptions) -> list[Remark]:
     """Warnings, or a refusal, from what the sidecars say. The user's own unit overrides them."""
-    warnings, several = [], len(set(echo_times(files.phases, options))) > 1
+    warnings = []
+    several = len(set(echo_times(files.phases, options))) > 1
     for volume in [] if files.in_radians else files.phases:
         if (kind := kind_of(volume.sidecar, alone=not several)).part not in ("phase", "unknown"):
             problem = f"{volume.address} is {kind}, and not the phase of the RF field."

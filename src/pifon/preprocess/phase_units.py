@@ -40,7 +40,8 @@ class Turn(NamedTuple):
 
 def turn_of_wraps(phase: np.ndarray, measured: np.ndarray) -> float | None:
     """The size of the wraps between two voxels of `measured`, if there are any."""
-    known, span = np.where(measured, phase, np.nan), np.ptp(phase[measured])
+    known = np.where(measured, phase, np.nan)
+    span = np.ptp(phase[measured])
     wraps, largest = [], 0.0
     for axis in range(phase.ndim):
         steps = np.moveaxis(np.diff(known, axis=axis), axis, 0)
@@ -111,7 +112,9 @@ def _as_stated(volume: Volume, values: np.ndarray) -> Turn | None:
 
 
 def _from_values(volume: Volume, values: np.ndarray) -> Turn | None:
-    low, high, whole = values.min(), values.max(), is_whole(values)
+    low = values.min()
+    high = values.max()
+    whole = is_whole(values)
     maker = volume.sidecar.Manufacturer.lower()
     if not whole and high - low <= 4 * math.pi:
         return Turn(TURNS["radians"], "from its range")

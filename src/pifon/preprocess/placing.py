@@ -62,7 +62,8 @@ class Placer:
         if not address:
             return None
         volume = read_image(address)
-        values, frame = convert(volume), volume.geometry and volume.geometry.frame
+        values = convert(volume)
+        frame = volume.geometry and volume.geometry.frame
         if (kept := np.count_nonzero(values)) < _SHRUNK * _fuzzy_size(volume.as_real()):
             self.warnings.append(
                 Remark(

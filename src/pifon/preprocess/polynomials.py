@@ -44,7 +44,9 @@ def robust_fit(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The coefficients that fit the finite `values`, with outliers discounted by Cauchy's loss."""
     known = np.flatnonzero(np.isfinite(values))
     known = known[:: 1 + len(known) // _SAMPLE]
-    basis, values, weights = basis[known].astype(float), values[known], np.ones(len(known))
+    basis = basis[known].astype(float)
+    values = values[known]
+    weights = np.ones(len(known))
     for _ in range(8):
         weighted = basis.T * weights
         coefficients = np.linalg.lstsq(weighted @ basis, weighted @ values, rcond=1e-9)[0]

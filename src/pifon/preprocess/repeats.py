@@ -15,7 +15,8 @@ _SAME_BRIGHTNESS = 0.1  # of the logarithm, in all but a tenth of the body
 
 def averaged(repeats: list[Echo], where: np.ndarray, is_balanced: bool) -> Echo:
     """With equal weights, so that the ramps of opposite readout polarities cancel."""
-    first, differences = repeats[0], [difference(each, repeats[0], where) for each in repeats[1:]]
+    first = repeats[0]
+    differences = [difference(each, repeats[0], where) for each in repeats[1:]]
     for each, step in zip(repeats[1:], differences, strict=True):
         _check(step, np.log(each.weight / first.weight) / 2, where, is_balanced)
     variance = np.sum([1 / each.weight for each in repeats], 0) / len(repeats) ** 2

@@ -51,7 +51,8 @@ def _outlined(image: np.ndarray, guide: np.ndarray, maps: Maps) -> bytes:
     sheet.figure.set_size_inches(len(sheet.cuts) * (PANEL + GAP) + GAP, PANEL + 0.4)
     image, guide = (_in_grey(v, maps.mask) if v.dtype.kind == "f" else v for v in (image, guide))
     for column, (axis, cut) in enumerate(sheet.cuts.items()):
-        grey, plane = ndimage.zoom(image.take(cut, axis), _ZOOM, order=0), guide.take(cut, axis)
+        grey = ndimage.zoom(image.take(cut, axis), _ZOOM, order=0)
+        plane = guide.take(cut, axis)
         if plane.dtype.kind == "f":
             edges = canny(ndimage.zoom(plane, _ZOOM, order=1), sigma=_ZOOM / 2)
         else:
@@ -64,7 +65,8 @@ def _outlined(image: np.ndarray, guide: np.ndarray, maps: Maps) -> bytes:
 
 
 def _in_grey(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    low, high = np.nanmin(image), np.nanpercentile(image[mask], 99)
+    low = np.nanmin(image)
+    high = np.nanpercentile(image[mask], 99)
     return np.nan_to_num((image - low) / ((high - low) or 1)).clip(0, 1)
 
 

@@ -116,7 +116,8 @@ def after(
 ) -> tuple[str, ...]:
     """Warnings about the maps. A phantom may truly be unlike tissue."""
     warnings = []
-    median, true = medians(maps), medians(truth) if truth else {}
+    median = medians(maps)
+    true = medians(truth) if truth else {}
 
     def is_odd(name: str, low: float, high: float) -> bool:
         return not low < median[name] < high and low < true.get(name, (low + high) / 2) < high

@@ -80,19 +80,22 @@ def channel_figure(measured: np.ndarray, maps: Maps) -> bytes:
     assert maps.b1plus is not None
     axis, cut = next(iter(Sheet(maps).cuts.items()))
     measured, fitted = measured.take(cut, axis), maps.b1plus.take(cut, axis)
-    residual, peak = np.abs(measured - fitted), np.nanpercentile(np.abs(maps.b1plus), 99.5)
+    residual = np.abs(measured - fitted)
+    peak = np.nanpercentile(np.abs(maps.b1plus), 99.5)
     rows = {
         "Measured |B1+|": (np.abs(measured), cm.batlow, 0, peak),
         "Fitted |B1+|": (np.abs(fitted), cm.batlow, 0, peak),
         "Fitted phase (rad)": (np.angle(fitted), cm.romaO, -np.pi, np.pi),
         "|Residual|": (residual, "magma", 0, np.percentile(np.nan_to_num(residual), 99.5) or 1),
     }
-    count, (width, height) = fitted.shape[-1], np.delete(maps.grid.shape * maps.grid.spacing, axis)
+    count = fitted.shape[-1]
+    (width, height) = np.delete(maps.grid.shape * maps.grid.spacing, axis)
     figure = Figure((12, len(rows) * (min(10 / count * height / width, 2.5) + 0.45)), dpi=90)
     margins = {"left": 0.01, "right": 0.99, "bottom": 0.04, "top": 0.95, "hspace": 0.45}
     panels = figure.subplots(len(rows), gridspec_kw=margins)
     for axes, (title, (planes, colours, low, high)) in zip(panels, rows.items(), strict=True):
-        strip, extent = np.hstack(list(planes.T)), (0.5, count + 0.5, 0, height / width)
+        strip = np.hstack(list(planes.T))
+        extent = (0.5, count + 0.5, 0, height / width)
         image = axes.imshow(strip, colours, vmin=low, vmax=high, origin="lower", extent=extent)
         axes.set(xticks=range(1, count + 1), yticks=[], frame_on=False)
         axes.set_title(title, fontsize=9)

@@ -28,7 +28,8 @@ def thumbnail(maps: Maps) -> bytes:
         size = max(1, round(scale * width)), max(1, round(scale * height))
         picture = Image.fromarray(cm.lipari(plane / _HIGHEST, bytes=True))
         panels.append(picture.resize(size, Image.Resampling.NEAREST))
-    sheet, buffer = Image.new("RGBA", (len(panels) * _HEIGHT, _HEIGHT)), BytesIO()
+    sheet = Image.new("RGBA", (len(panels) * _HEIGHT, _HEIGHT))
+    buffer = BytesIO()
     for column, panel in enumerate(panels):
         sheet.paste(panel, (column * _HEIGHT, (_HEIGHT - panel.height) // 2))
     sheet.save(buffer, "png")
@@ -43,7 +44,8 @@ def interval_figure(tissues: dict[str, list[tuple[str, str, dict[str, Any]]]]) -
     panels = figure.subplots(1, len(tissues), sharey=True, squeeze=False)[0]
     for axes, (tissue, rows) in zip(panels, tissues.items(), strict=True):
         for name, status, row in rows:
-            colour, level = "0.2" if status == "ok" else "#d9480f", names.index(name)
+            colour = "0.2" if status == "ok" else "#d9480f"
+            level = names.index(name)
             axes.plot(row["conductivity"], level, "o", color=colour, markersize=4)
             if row["conductivity_low"] is not None:
                 axes.hlines(level, row["conductivity_low"], row["conductivity_high"], colour)

@@ -59,7 +59,8 @@ def make_report(
     config: dict[str, Any],
 ) -> Report:
     stored, maps = maps.grid, maps.in_xyz()
-    scan, truth = case.measurement.in_xyz(), case.truth and case.truth.in_xyz()
+    scan = case.measurement.in_xyz()
+    truth = case.truth and case.truth.in_xyz()
     shown = quantities(scan, maps, truth)
     figures = draw(shown, maps)
     if scan.has_channels:

@@ -33,7 +33,8 @@ class Quantity:
         low, high = np.nanpercentile(self.estimate, [1, 99])
         if self.other is not None and self.other_name == "Truth":
             # Overshoot must show, but a noisy estimate must not wash the truth out.
-            least, most = np.nanmin(self.other), np.nanmax(self.other)
+            least = np.nanmin(self.other)
+            most = np.nanmax(self.other)
             low = np.clip(low, least - abs(most) / 2, least)
             high = np.clip(high, most, most + abs(most) / 2)
         # A nearly uniform map must look uniform, and not have its last digits stretched.

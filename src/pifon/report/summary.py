@@ -12,7 +12,9 @@ _SYMBOLS = {"permittivity": "εr", "conductivity": "σ", "b1plus": "|B1+|"}
 
 def describe(measurement: Measurement, estimates: Estimates, variant: str) -> list[tuple[str, str]]:
     """Named facts about the input, for the terminal and the report."""
-    grid, body, measured = measurement.grid, measurement.mask.sum(), measurement.measured.sum()
+    grid = measurement.grid
+    body = measurement.mask.sum()
+    measured = measurement.measured.sum()
     sides = " × ".join(f"{1e3 * side:.4g}" for side in grid.xyz.spacing)
     tesla = measurement.frequency / PROTON_HZ_PER_TESLA
     phase = "transceive, halved" if measurement.transceive else "transmit"

@@ -47,7 +47,8 @@ def region_rows(maps: Maps) -> list[dict[str, Any]]:
 
 def mean_interval(values: np.ndarray, sds: np.ndarray) -> dict[str, float]:
     """The 95 % interval of a region's mean. Neighbours err alike, so averaging is given no gain."""
-    mean, reach = np.nanmean(values), NORMAL_95 * np.nanmean(sds)
+    mean = np.nanmean(values)
+    reach = NORMAL_95 * np.nanmean(sds)
     return {"low": float(max(mean - reach, 0)), "high": float(mean + reach)}
 
 

@@ -35,7 +35,8 @@ def found(maps: Maps) -> str:
     if maps.conductivity_sd is None:
         return " ".join([*sentences, "This run has no estimate of its uncertainty."])
     limit = _DOUBTFUL * median["conductivity"]
-    typical, share = typical_uncertainty(maps), np.mean(maps.conductivity_sd[maps.mask] > limit)
+    typical = typical_uncertainty(maps)
+    share = np.mean(maps.conductivity_sd[maps.mask] > limit)
     sentences.append(
         f"A typical voxel is uncertain by ±{typical:.2g} S/m (one standard deviation)."
     )

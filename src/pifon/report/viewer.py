@@ -31,7 +31,8 @@ def _layers(scan: Measurement, maps: Maps, shown: dict[str, Quantity]) -> dict[s
     layers = {}
     for name, title, unit in (("conductivity", "σ", "S/m"), ("permittivity", "εr", "")):
         if quantity := shown.get(name):
-            style, spread = (quantity.colours, quantity.limits()), f"{name}_sd"
+            style = (quantity.colours, quantity.limits())
+            spread = f"{name}_sd"
             known = spread if spread in shown else None
             layers[name] = Layer(title, unit, quantity.estimate, *style, known)
             if quantity.other is not None:

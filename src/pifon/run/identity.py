@@ -45,18 +45,21 @@ _PLACEMENT = 2e-4  # m, within which a registration repeats
 
 def signature(measurement: Measurement) -> dict[str, list[float]]:
     """For each array its length, and its projections on fixed random directions."""
-    grid, kind = measurement.grid, 2 if measurement.relative else measurement.transceive
+    grid = measurement.grid
+    kind = 2 if measurement.relative else measurement.transceive
     numbers = [measurement.frequency / 1e9, kind, *grid.shape, *grid.affine.flat]
     found = {"grid": _projected(np.array(numbers))}
     for name, array in measurement.arrays().items():
         if original := measurement.original(name):
-            array, found[f"{name} origin"] = original.values, original.affine[:3, 3].tolist()
+            array = original.values
+            found[f"{name} origin"] = original.affine[:3, 3].tolist()
         found[name] = _projected(array)
     return found
 
 
 def _projected(array: np.ndarray) -> list[float]:
-    rng, values = np.random.RandomState(0), finite_or_zero(array.ravel()).astype(float)
+    rng = np.random.RandomState(0)
+    values = finite_or_zero(array.ravel()).astype(float)
     projections = [values @ rng.uniform(-1, 1, len(values)) for _ in range(_PROJECTIONS)]
     return [float(np.linalg.norm(values)), *map(float, projections)]
 
@@ -73,10 +76,8 @@ def as_begun(config: Config, record: dict[str, Any]) -> Config:
     """With the defaults of the release that began the run of `record`, if it is that run."""
     if config.overwrite or not record:
         return config
-    stored, blocks = (
-        record["configuration"],
-        {name: dict(getattr(config, name)) for name in _METHOD[1:]},
-    )
+    stored = record["configuration"]
+    blocks = {name: dict(getattr(config, name)) for name in _METHOD[1:]}
     for (block, key), (then, now) in _FORMER_DEFAULTS.get(began_with(record), {}).items():
         if blocks[block].get(key) == now and stored[block].get(key) == then:
             blocks[block][key] = then
@@ -90,7 +91,8 @@ def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: C
     """Whether the record at `path` is of this measurement and this method. Hardware may differ."""
     if not record:
         return False
-    stored, now = record["configuration"], config.model_dump(mode="json")
+    stored = record["configuration"]
+    now = config.model_dump(mode="json")
     simulated = now["phantom"].get("kind") != "file"
     blocks = (*_METHOD, "phantom", "noise") if simulated else _METHOD
     if not all(_agree(stored[block], now[block]) for block in blocks):
@@ -109,8 +111,10 @@ def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: C
 
 def is_unchanged(record: dict[str, Any], path: Path, config: Config) -> bool:
     """Whether the record at `path` has these options, and is newer than every file they name."""
-    stored, now = record["configuration"], config.model_dump(mode="json")
-    addresses, blocks = config.scan_options().addresses, [*_METHOD, "phantom", "noise"]
+    stored = record["configuration"]
+    now = config.model_dump(mode="json")
+    addresses = config.scan_options().addresses
+    blocks = [*_METHOD, "phantom", "noise"]
     is_newer = bool(addresses) and is_newer_than(path, addresses)
     return is_newer and all(_agree(stored[block], now[block]) for block in blocks)
 

@@ -49,7 +49,8 @@ class Reconstruction:
         measurement, self.truth = case  # the truth serves the warnings, and never the method
         method, notes = (method, []) if method else build_method(config.model_dump())
         diagnostics.check_labels(measurement)
-        self.measurement, self.task = measurement, task_for(measurement, config.seed)
+        self.measurement = measurement
+        self.task = task_for(measurement, config.seed)
         self.method, reason = method.chosen_for(self.task)
         if measurement.has_channels and not self.method.takes_channels:
             raise InputError(

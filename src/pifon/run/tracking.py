@@ -121,7 +121,8 @@ def check_connection(options: Logger) -> None:
         return
     import requests
 
-    wandb, mend = _wandb(), "or use logger.mode=offline and `wandb sync` later."
+    wandb = _wandb()
+    mend = "or use logger.mode=offline and `wandb sync` later."
     try:
         has_key = wandb.login(prompt=False, verify=False)
     except wandb.Error as error:

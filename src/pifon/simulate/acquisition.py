@@ -85,7 +85,8 @@ class ScannedBody:
 
     def scan(self, noise: Noise, seed: int) -> Case:
         """`noise.snr` is that of the typical label in the image."""
-        rng, options = np.random.default_rng(seed), self.acquisition
+        rng = np.random.default_rng(seed)
+        options = self.acquisition
         image = _filtered(self._image(noise.snr, rng), options.window, self.shown.shape)
         truth = self._mean_truth()
         whole = Measurement(
@@ -144,10 +145,8 @@ class ScannedBody:
     def _b1_map(self, voxels: int, rng: np.random.Generator) -> Image:
         """Means that are weighted by the signal, and so wild where there is none."""
         assert self.truth.b1plus is not None
-        side, density = (
-            voxels * self.acquisition.refinement,
-            self.appearance.brightness["spin_echo"][self.labels],
-        )
+        side = voxels * self.acquisition.refinement
+        density = self.appearance.brightness["spin_echo"][self.labels]
         magnitude = np.abs(self.truth.b1plus) / np.nanmedian(np.abs(self.truth.b1plus))
         encoded = _block_means(density * np.nan_to_num(magnitude), side)
         errors = rng.normal(0, 1 / self.acquisition.b1_map_snr / np.sqrt(2), (2, *encoded.shape))
@@ -156,13 +155,15 @@ class ScannedBody:
 
     def _with_anatomy(self, scan: Measurement, rng: np.random.Generator) -> Measurement:
         """A T1-weighted image and labels on the fine grid, from after the head has moved."""
-        motion, centre = np.eye(4), self.truth.grid.spacing * (np.array(self.labels.shape) - 1) / 2
+        motion = np.eye(4)
+        centre = self.truth.grid.spacing * (np.array(self.labels.shape) - 1) / 2
         turn = Rotation.from_rotvec(self.acquisition.motion * _direction(rng), degrees=True)
         motion[:3, :3] = turn.as_matrix()
         shift = self.acquisition.motion * _direction(rng) / 1e3
         motion[:3, 3] = centre - turn.apply(centre) + shift
         affine = motion @ self.truth.grid.affine
-        labels, reference = Image(self.labels, affine) if self.gives_labels else None, None
+        labels = Image(self.labels, affine) if self.gives_labels else None
+        reference = None
         if self.gives_reference:
             clean = ndimage.gaussian_filter(
                 self.appearance.brightness["t1"][self.labels], 0.5

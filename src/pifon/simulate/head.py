@@ -89,7 +89,8 @@ class HeadPhantom(Scanner):
     ) -> tuple[Phantom, np.ndarray]:
         """The fields, and the whole head's labels, in which the lesion is white matter."""
         points, tissues = self.points(shape), self.tissues()
-        labels, in_lesion = draw_head(points, self.seed), np.zeros(shape, bool)
+        labels = draw_head(points, self.seed)
+        in_lesion = np.zeros(shape, bool)
         if self.lesion:
             distances = np.linalg.norm(points - self.lesion.centre, axis=-1)
             in_lesion = (distances <= self.lesion.diameter / 2) & (labels >= Label.CSF)
@@ -98,7 +99,8 @@ class HeadPhantom(Scanner):
         return self.simulate(np.where(in_lesion, Label.LESION, labels), tissues, keep), labels
 
     def tissues(self) -> dict[int, Tissue]:
-        rng, tissues = np.random.default_rng([self.seed, 1]), {}
+        rng = np.random.default_rng([self.seed, 1])
+        tissues = {}
         for label, table in _PROPERTIES.items():
             published = [np.interp(np.log(self.frequency), np.log(_FREQUENCIES), t) for t in table]
             permittivity, conductivity = published * rng.lognormal(0, self.tissue_spread, 2)

@@ -67,8 +67,10 @@ class MiePhantom(Options):
     pixels: int = Field(ge=11)
 
     def build(self) -> Phantom:
-        frequency, radius = LIGHT_SPEED / self.wavelength, self.wavelength
-        shape, side = (self.pixels, self.pixels), 4 * radius / (self.pixels - 1)
+        frequency = LIGHT_SPEED / self.wavelength
+        radius = self.wavelength
+        shape = (self.pixels, self.pixels)
+        side = 4 * radius / (self.pixels - 1)
         i, j = np.indices(shape) - (self.pixels - 1) / 2
         inside = i**2 + j**2 <= ((self.pixels - 1) / 4) ** 2  # in pixels, to be free of rounding
         eps_c = complex_permittivity(self.permittivity, self.conductivity, frequency)

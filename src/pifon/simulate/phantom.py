@@ -34,7 +34,8 @@ class Phantom:
     def scan(self, noise: Noise, seed: int) -> Case:
         """Measure the fields with noise, and drop voxels."""
         assert self.truth.b1plus is not None
-        rng, mask = np.random.default_rng(seed), self.truth.mask
+        rng = np.random.default_rng(seed)
+        mask = self.truth.mask
         b1plus = _noisy(self.truth.b1plus, noise.snr, rng)
         if b1plus.ndim > mask.ndim:
             phase = np.angle(b1plus * b1plus[..., :1].conj() if self.relative else b1plus)
@@ -94,7 +95,8 @@ def drop_voxels(measurement: Measurement, fraction: float, rng: np.random.Genera
     kept.flat[rng.permutation(measured)[round(fraction * len(measured)) :]] = True
     if not kept.any():
         raise InputError(f"noise.missing={fraction} leaves no voxel measured.")
-    magnitude, kept = measurement.magnitude, along_channels(kept, measurement.phase)
+    magnitude = measurement.magnitude
+    kept = along_channels(kept, measurement.phase)
     return replace(
         measurement,
         phase=np.where(kept, measurement.phase, np.nan),

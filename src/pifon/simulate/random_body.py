@@ -17,7 +17,8 @@ from pifon.simulate.sources import Birdcage
 from pifon.simulate.voxels import Scanner, Shape
 
 _REFINEMENT = 2  # of the simulation's grid
-_TESLA, _MEASURED = (1.5, 3.0, 3.0, 4.7, 7.0), (0.1, 0.3, 1.0, 1.0)
+_TESLA = (1.5, 3.0, 3.0, 4.7, 7.0)
+_MEASURED = (0.1, 0.3, 1.0, 1.0)
 _LOWEST, _HIGHEST = (40, 0.25), (80, 1.3)  # εr, and σ in S/m
 
 # Each takes points (..., 3) in mm and their properties (..., 2), and gives the new properties.
@@ -94,7 +95,8 @@ class RandomPhantom(Options):
 
     def build(self) -> DrawnScan:
         rng = np.random.default_rng([self.seed, 2])
-        side, size = round(rng.uniform(3.5, 4.5), 1), rng.uniform([105, 105, 90], [130, 130, 110])
+        side = round(rng.uniform(3.5, 4.5), 1)
+        size = rng.uniform([105, 105, 90], [130, 130, 110])
         scanner = Scanner(
             frequency=rng.choice(_TESLA) * PROTON_HZ_PER_TESLA,
             voxel_size=side / _REFINEMENT,

@@ -30,7 +30,8 @@ class SalinePhantom(Scanner):
     def build(self) -> ScannedBody:
         if self.phase_kind != "transceive" or self.acquisition.contrast is None:
             raise InputError("phantom=saline needs a transceive phase, and a contrast.")
-        sides, factor = np.broadcast_to(self.voxel_size, 3), self.acquisition.refinement
+        sides = np.broadcast_to(self.voxel_size, 3)
+        factor = self.acquisition.refinement
         if self.wall < 1.5 * sides.max() / factor:
             raise InputError(
                 f"A phantom.wall of {self.wall:g} mm would leak between the simulated voxels. "
@@ -62,11 +63,13 @@ class SalinePhantom(Scanner):
 
     def _labels(self, points: np.ndarray) -> np.ndarray:
         def cylinder(diameter: float, length: float, place: complex = 0) -> np.ndarray:
-            size, centre = (diameter, diameter, length), (place.real, place.imag, 0)
+            size = (diameter, diameter, length)
+            centre = (place.real, place.imag, 0)
             shape = Shape(kind="cylinder", size=size, centre=centre, **_PLASTIC.model_dump())
             return shape.contains(points)
 
-        labels, length = _BATH * cylinder(self.diameter, self.length), _TUBE_LENGTH * self.length
+        labels = _BATH * cylinder(self.diameter, self.length)
+        length = _TUBE_LENGTH * self.length
         for number in range(len(self.tubes)):
             place = _TUBE_RING * self.diameter / 2 * np.exp(2j * np.pi * number / len(self.tubes))
             outer = cylinder(self.tube_diameter + 2 * self.wall, length + 2 * self.wall, place)

@@ -102,7 +102,8 @@ def _conjugate_residuals(
     max_iterations: int,
 ) -> Tensor:
     """COCR (Sogabe and Zhang, 2007). The operator is complex symmetric, which SciPy cannot use."""
-    solution, residual = torch.zeros_like(right), right.clone()
+    solution = torch.zeros_like(right)
+    residual = right.clone()
     direction, mapped_direction = torch.zeros_like(right), torch.zeros_like(right)
     if not right.any():
         return solution
@@ -117,7 +118,8 @@ def _conjugate_residuals(
             step = product / (preconditioner * mapped_direction.square()).sum()
             solution += step * direction
             residual -= step * mapped_direction
-            previous, error = product, float(residual.norm() / right.norm())
+            previous = product
+            error = float(residual.norm() / right.norm())
             if error < tolerance:
                 return solution
             if not np.isfinite(error):

@@ -71,7 +71,8 @@ class Birdcage(Options):
 
         positions, moments = [], []
         for angle, leg, ring in zip(angles, leg_currents, ring_currents, strict=True):
-            x, y = radius * math.cos(angle), radius * math.sin(angle)
+            x = radius * math.cos(angle)
+            y = radius * math.sin(angle)
             for node, weight in zip(*np.polynomial.legendre.leggauss(16), strict=True):
                 positions.append([x, y, node * length / 2])
                 moments.append([0, 0, leg * weight * length / 2])
@@ -109,12 +110,15 @@ class Loops(Options):
 
     def elements(self) -> Iterator[Loop]:
         turn = 2 * math.pi * (np.arange(_LOOP_SEGMENTS) + 0.5) / _LOOP_SEGMENTS
-        cos, sin, bore = np.cos(turn)[:, None], np.sin(turn)[:, None], np.array([0, 0, 1])
+        cos = np.cos(turn)[:, None]
+        sin = np.sin(turn)[:, None]
+        bore = np.array([0, 0, 1])
         for number in range(self.count):
             angle = 2 * math.pi * number / self.count
             outward = np.array([math.cos(angle), math.sin(angle), 0])
             centre = self.radius * outward + (-1) ** number * self.stagger * bore
-            around, radius = np.cross(bore, outward), self.diameter / 2
+            around = np.cross(bore, outward)
+            radius = self.diameter / 2
             tangents = 2 * math.pi * radius / _LOOP_SEGMENTS * (cos * bore - sin * around)
             yield Loop(1e-3 * (centre + radius * (cos * around + sin * bore)), 1e-3 * tangents + 0j)
 

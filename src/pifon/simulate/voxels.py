@@ -73,7 +73,8 @@ class Scanner(Options):
         self, labels: np.ndarray, tissues: dict[int, Tissue], keep: tuple[int, ...] | None
     ) -> Phantom:
         """The phantom whose voxels hold the `tissues` that `labels` name; label 0 is air."""
-        permittivity, conductivity = np.ones(labels.shape), np.zeros(labels.shape)
+        permittivity = np.ones(labels.shape)
+        conductivity = np.zeros(labels.shape)
         for label in np.unique(labels[labels != 0]):
             if label not in tissues:
                 raise InputError(f"phantom.tissues has no entry for label {label}.")
@@ -134,7 +135,8 @@ class VoxelPhantom(Scanner):
         if self.labels:
             return self.simulate(self._read_labels(self.labels), self._tissues(), self.keep)
         assert self.grid is not None
-        labels, points = np.zeros(self.grid, int), self.points(self.grid)
+        labels = np.zeros(self.grid, int)
+        points = self.points(self.grid)
         for label, shape in enumerate(self.shapes, 1):
             labels[shape.contains(points)] = label
         return self.simulate(labels, dict(enumerate(self.shapes, 1)), self.keep)

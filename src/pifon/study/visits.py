@@ -75,7 +75,8 @@ def find_visits(dataset: Path, derivatives: Sequence[Path] | None, filters: Filt
     phases = [
         f for role in ("phase", "real") for f in having(raw, _wanted(role, filters, "phase", False))
     ]
-    scanned, visits = {_visit_of(file) for file in phases}, []
+    scanned = {_visit_of(file) for file in phases}
+    visits = []
     for subject, session in sorted({_visit_of(file) for file in raw}):
         visit = Visit(subject, session or None, has_phase=(subject, session) in scanned)
         visits.append(visit)
@@ -129,7 +130,8 @@ def _wanted(role: str, filters: Filters, asked: str, narrowly: bool = True) -> d
 
 
 def _options(files: list[File], filters: Filters, visit: Visit) -> dict[str, Any]:
-    raw, derived = [f for f in files if not f.pipeline], [f for f in files if f.pipeline]
+    raw = [f for f in files if not f.pipeline]
+    derived = [f for f in files if f.pipeline]
 
     def choose(role: str, among: list[File], asked: str | None = None) -> list[File]:
         asked = asked or role

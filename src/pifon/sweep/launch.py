@@ -117,7 +117,8 @@ def run_job(
     """One job of a sweep. A failure is recorded and not raised, so that the others go on."""
     from pifon.run.pipeline import run
 
-    folder, varied = Path(hydra.runtime.output_dir), varied_in(hydra)
+    folder = Path(hydra.runtime.output_dir)
+    varied = varied_in(hydra)
     names = {
         "group": f"{folder.parent.name} ({', '.join(varied)})" if varied else folder.parent.name,
         "run_name": job_name(varied),

@@ -37,7 +37,9 @@ class _Cells:
     def __init__(self, grid: Grid, known: np.ndarray) -> None:
         cross = ndimage.generate_binary_structure(3, 1)
         cross = cross[tuple(slice(None) if size > 1 else slice(1, 2) for size in grid.shape)]
-        self.grid, self.known, self.where = grid, known, ndimage.binary_erosion(known, cross)
+        self.grid = grid
+        self.known = known
+        self.where = ndimage.binary_erosion(known, cross)
         self.count = int(self.where.sum())
         if not self.count:
             raise InputError("The body is too thin for convection-reaction EPT with this kernel.")
@@ -79,11 +81,9 @@ class ConvectionReaction(Classical):
     boundary_permittivity: PositiveFloat | Literal["auto"]
 
     def reconstruct(self, task: Task) -> Maps:
-        grid, mask, frequency = (
-            task.measurement.grid,
-            task.measurement.mask,
-            task.measurement.frequency,
-        )
+        grid = task.measurement.grid
+        mask = task.measurement.mask
+        frequency = task.measurement.frequency
         signal = self.signal(task.measurement)
         known, gradient, _ = savitzky_golay(signal, grid, self.kernel)
         cells = _Cells(grid, known)

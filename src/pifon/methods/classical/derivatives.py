@@ -68,7 +68,8 @@ class Derivatives(NamedTuple):
 
 def savitzky_golay(signal: np.ndarray, grid: Grid, kernel: Kernel) -> Derivatives:
     """Differentiate a signal that is NaN where it is not known."""
-    footprint, dim = kernel.footprint(grid), len(grid.active)
+    footprint = kernel.footprint(grid)
+    dim = len(grid.active)
     where = ndimage.binary_erosion(np.isfinite(signal), footprint)
     if not where.any():
         raise InputError(
@@ -78,7 +79,8 @@ def savitzky_golay(signal: np.ndarray, grid: Grid, kernel: Kernel) -> Derivative
     offsets = (np.argwhere(footprint) - np.array(footprint.shape) // 2)[:, grid.active]
     powers = [p for p in product(range(kernel.degree + 1), repeat=dim) if sum(p) <= kernel.degree]
     design = np.stack([(offsets**p).prod(1) for p in powers], 1)
-    fit, signal = np.linalg.pinv(design), np.nan_to_num(signal)
+    fit = np.linalg.pinv(design)
+    signal = np.nan_to_num(signal)
 
     def coefficient(power: np.ndarray) -> np.ndarray:
         term = powers.index(tuple(power))
@@ -88,7 +90,8 @@ def savitzky_golay(signal: np.ndarray, grid: Grid, kernel: Kernel) -> Derivative
         weights[footprint] = fit[term]
         return ndimage.correlate(signal, weights)[where]
 
-    units, spacing = np.eye(dim, dtype=int), grid.spacing[grid.active, None]
+    units = np.eye(dim, dtype=int)
+    spacing = grid.spacing[grid.active, None]
     gradient = np.stack([coefficient(unit) for unit in units]) / spacing
     second = np.stack([2 * coefficient(2 * unit) for unit in units]) / spacing**2
     return Derivatives(where, gradient, second)

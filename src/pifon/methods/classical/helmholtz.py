@@ -12,11 +12,9 @@ from pifon.physics.medium import MU0, angular, vacuum_wavenumber
 class Helmholtz(Classical):
     def reconstruct(self, task: Task) -> Maps:
         """εc = −∇²B / (k0² B), or σ = ∇²φ / (ωμ0) from the transmit phase alone."""
-        grid, mask, frequency = (
-            task.measurement.grid,
-            task.measurement.mask,
-            task.measurement.frequency,
-        )
+        grid = task.measurement.grid
+        mask = task.measurement.mask
+        frequency = task.measurement.frequency
         signal = self.signal(task.measurement)
         where, _, second = savitzky_golay(signal, grid, self.kernel)
         laplacian = scatter(second.sum(0), where)

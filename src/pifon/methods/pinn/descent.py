@@ -53,14 +53,16 @@ def descend(
     rates: Iterable[float],
 ) -> float:
     """Fit the `parameters` of `medium`, which gives εc. Return the share that it has earned."""
-    lattice, size = misfit.lattice, float(start.abs().median())
+    lattice = misfit.lattice
+    size = float(start.abs().median())
     # A slice stands for a slab as thick as its voxels are wide.
     volume = float(np.prod(lattice.spacing[lattice.active]) ** (3 / lattice.active.sum()))
     cubes = volume / FINISHING.length**3
     strength = k0_squared * size * np.sqrt(misfit.precision.mean() / cubes)
     weight = float(np.hypot(FINISHING.least_weight, FINISHING.weight * strength))
 
-    before, differences = misfit.residual(start), _differences(lattice)
+    before = misfit.residual(start)
+    differences = _differences(lattice)
     optimizer = Soap(parameters, 0.0, refresh_every=FINISHING.refresh)
     for rate in rates:
         for group in optimizer.param_groups:

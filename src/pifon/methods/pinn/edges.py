@@ -23,7 +23,8 @@ def sharpened(medium: Callable[[Tensor], Tensor], at: Jet, points: Tensor, wides
     """
     slopes, leading = at.gradient.norm(dim=0).max(1)  # the property that changes most
     on_slope = torch.nonzero(slopes * widest > TUNING.least_edge)[:, 0]
-    rows, leading = torch.arange(len(on_slope)), leading[on_slope]
+    rows = torch.arange(len(on_slope))
+    leading = leading[on_slope]
     normals = at.gradient[:, on_slope, leading].T / slopes[on_slope, None]
     step = TUNING.edge_reach * widest / _SAMPLES
     offsets = step * torch.arange(-_SAMPLES, _SAMPLES + 1).to(points)

@@ -85,7 +85,8 @@ class _Body:
         coarse = coarsened(scan, coarseness(scan, _MOST_VOXELS))
         corner = np.linalg.solve(scan.grid.affine, coarse.grid.affine)[:3, 3] * scan.grid.spacing
         positions = (np.argwhere(coarse.mask) * coarse.grid.spacing + corner)[:, scan.grid.active]
-        self.module, self.k0_squared = module, vacuum_wavenumber(scan.frequency) ** 2
+        self.module = module
+        self.k0_squared = vacuum_wavenumber(scan.frequency) ** 2
         self.points = torch.from_numpy(module.scales.points(positions)).to(module.offset)
         field = torch.view_as_complex(module.b1_net(self.points) + module.offset).cpu().numpy()
         typical = complex(self.eps_c(Finish(0.0)).mean())
@@ -99,7 +100,8 @@ class _Body:
         return self._complex(self.module.medium(self.points, finish))
 
     def descended(self, finish: Finish, steps: int) -> Finish:
-        ep_net, start = self.module.ep_net, self.eps_c(finish)
+        ep_net = self.module.ep_net
+        start = self.eps_c(finish)
         net = Terraced(ep_net, ep_net(self.points * self.module.scales.ep_stretch))
         schedule = self.module.schedule.model_copy(update={"steps": steps})
 

@@ -36,7 +36,8 @@ class SolvedMisfit:
         self.lattice = lattice = Lattice.of(scan)
         scale = np.abs(fitted).mean()
         self.field = (fitted / scale).astype(np.complex64)
-        self.boundary, self.adjoint = self.field[None, ~lattice.inner], np.zeros_like(self.field)
+        self.boundary = self.field[None, ~lattice.inner]
+        self.adjoint = np.zeros_like(self.field)
         self.data = np.nan_to_num(scan.signal[scan.mask] / scale).astype(np.complex64)
         self.precision = _precision(voxel_weights(scan)[scan.mask], self.data - self.field, lattice)
 
@@ -45,7 +46,8 @@ class SolvedMisfit:
 
         # In a uniform medium, Bz adds nothing.
         terms = smooth_basis(lattice.positions[~lattice.inner], _DEGREE).T
-        uniform, zeros = np.full_like(self.field, typical), [0 * self.field] * len(terms)
+        uniform = np.full_like(self.field, typical)
+        zeros = [0 * self.field] * len(terms)
         fields = [each.field for each in self.forward.solve(uniform, terms, zeros, _ROUGH)]
         self.free = torch.linalg.qr(torch.from_numpy(np.sqrt(self.precision) * fields).T)[0]
 

@@ -68,13 +68,15 @@ class PifonModule(LightningModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore="residual", logger=False)
-        self.network, self.schedule = Network(**network), Schedule(**schedule)
+        self.network = Network(**network)
+        self.schedule = Schedule(**schedule)
         self.scales = Scales(**scales)
         self.phase_only = len(self.scales.offset) == 1
         built_in = residuals.OF_PHASE if self.phase_only else residuals.OF_FIELD
         self.equation = residual or built_in[equation]
         self.is_built_in = self.equation is built_in[equation]
-        self.relative, self.channels = relative, max(1, len(self.scales.offset) // 2)
+        self.relative = relative
+        self.channels = max(1, len(self.scales.offset) // 2)
         self.has_interfaces = equation == "generalized" and len(self.scales.offset) == 2
         self.boldness = self.scales.boldness if self.has_interfaces else 1.0
         self.balance = CHANNELS.balance if self.channels > 1 else BALANCES[equation]
@@ -146,7 +148,8 @@ class PifonModule(LightningModule):
 
     def residual(self, signal: Jet, properties: Jet) -> Tensor:
         """The equation's residual (points, outputs), given the B1+ Net's output."""
-        k_squared, coupling = self.scales.k_squared, torch.view_as_complex(self.coupling)
+        k_squared = self.scales.k_squared
+        coupling = torch.view_as_complex(self.coupling)
         if self.phase_only:
             return self.equation(signal, properties, k_squared / self.scales.signal, coupling)
         field = signal._replace(value=signal.value + self.offset)

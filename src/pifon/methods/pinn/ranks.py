@@ -59,7 +59,8 @@ def other_ranks(leader: Rank, count: int, work: Callable[[Rank], Any]) -> Iterat
     if count == 1:
         yield
         return
-    threads, environment = torch.get_num_threads(), dict(os.environ)
+    threads = torch.get_num_threads()
+    environment = dict(os.environ)
     share, helpers = max(1, threads // count), []
     try:
         torch.set_num_threads(share)

@@ -158,7 +158,8 @@ class Schedule(Options):
         """The learning rate of a step, counted from 0."""
         if self.decay == "stepped":
             return self.learning_rate / 10 ** (3 * step // self.steps)
-        rising, falling = (step + 1) / TUNING.warm_up, (1 - step / self.steps) / TUNING.decay_share
+        rising = (step + 1) / TUNING.warm_up
+        falling = (1 - step / self.steps) / TUNING.decay_share
         return self.learning_rate * min(1, rising, falling)
 
     def has_physics(self, step: int) -> bool:
@@ -200,9 +201,11 @@ class Scales(Options):
     @classmethod
     def of(cls, measurement: Measurement, estimates: Estimates, network: Network) -> "Scales":
         grid, measured = measurement.grid, measurement.measured
-        positions, signal = grid.positions(measurement.mask), measurement.signal[measured]
+        positions = grid.positions(measurement.mask)
+        signal = measurement.signal[measured]
         signal = signal.reshape(len(signal), -1)  # (voxels, channels)
-        values, means = signal[np.isfinite(signal)], np.nanmean(signal, 0, keepdims=True)
+        values = signal[np.isfinite(signal)]
+        means = np.nanmean(signal, 0, keepdims=True)
         phase_only = measurement.magnitude is None
         permittivity = max(abs(estimates.eps_c), 1.0)
         k = vacuum_wavenumber(measurement.frequency) * math.sqrt(permittivity)

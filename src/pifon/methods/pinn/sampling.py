@@ -41,11 +41,13 @@ class PifonData(LightningDataModule):
 
         samples = map_samples(measurement)
         signal = with_smooth_magnitude(measurement, samples).signal[measured]
-        positions, signal = grid.positions(measured), signal.reshape(len(signal), -1)
+        positions = grid.positions(measured)
+        signal = signal.reshape(len(signal), -1)
         interior = ndimage.binary_erosion(measurement.mask, border_value=1)
         weights = np.where(interior, 1.0, schedule.rim_weight) * voxel_weights(measurement)
         weights = weights[measured].clip(_LEAST_WEIGHT * schedule.rim_weight)
-        weights, signal = weights[:, None] * np.isfinite(signal), np.nan_to_num(signal)
+        weights = weights[:, None] * np.isfinite(signal)
+        signal = np.nan_to_num(signal)
         if measurement.has_channels:
             weights *= channel_weights(measurement)[measured]
         if schedule.binning:
@@ -63,7 +65,8 @@ class PifonData(LightningDataModule):
         self._orders: dict[int, np.ndarray] = {}
 
     def batch(self, number: int) -> Batch:
-        rng, body = np.random.default_rng([self.seed, 0, number]), self.body
+        rng = np.random.default_rng([self.seed, 0, number])
+        body = self.body
         if self.schedule.collocation_batch is not None:
             body = body.take(rng.integers(len(body), size=self.schedule.collocation_batch), 0)
         if self.schedule.jitter:
@@ -74,7 +77,8 @@ class PifonData(LightningDataModule):
 
     def _measured(self, number: int) -> np.ndarray:
         """Each voxel once before any comes again, so that the noise cancels over a pass."""
-        size, count = self.schedule.measured_batch, len(self.columns[0])
+        size = self.schedule.measured_batch
+        count = len(self.columns[0])
         if size is None or size >= count:
             return np.arange(count)
         sweep, first = divmod(number * size, count)
@@ -129,7 +133,8 @@ def _average(
     A bin's channels share one point. So its voxels count as their mean channel does, and a channel
     that is missing in any of them is missing in the bin.
     """
-    bins, shares = np.unique(bins, return_inverse=True)[1], weights.mean(1)
+    bins = np.unique(bins, return_inverse=True)[1]
+    shares = weights.mean(1)
     members = sparse.csr_array((np.ones(len(bins)), (bins, np.arange(len(bins)))))
     total = members @ shares[:, None]
     means = [members @ (shares[:, None] * each) / total for each in (points, signal)]

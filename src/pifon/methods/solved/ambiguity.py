@@ -25,8 +25,12 @@ def ambiguities(fit: Fit, fields: Tensor, anatomy: float) -> dict[str, Tensor]:
     `anatomy` is near 1 if the guides show tissues, whose εr is known and whose edges tell a ramp.
     """
     model, options, found = fit.model, fit.options, {}
-    scan, start, omega = model.measurement, model.start, angular(model.measurement.frequency)
-    lattice, members, power = model.lattice, fit.guidance.members, fields.abs().square().sum(0)
+    scan = model.measurement
+    start = model.start
+    omega = angular(model.measurement.frequency)
+    lattice = model.lattice
+    members = fit.guidance.members
+    power = fields.abs().square().sum(0)
     products = sum(lattice.gradient(field) * field.conj() for field in fields.numpy())
     slopes = products / lattice.spacing[:, None] / power.numpy()  # of ln B1+
 
@@ -39,9 +43,8 @@ def ambiguities(fit: Fit, fields: Tensor, anatomy: float) -> dict[str, Tensor]:
     at_walls = TUNING.wall_shift * side * steepness.maximum(steepness.mean())
     found["walls"] = at_walls * (mean(~lattice.inner) / side) ** 2
     if not model.observation.has_magnitude:
-        unknown = (
-            (1 - anatomy) * TUNING.permittivity_spread if options.permittivity == "auto" else 0
-        )
+        is_given = options.permittivity != "auto"
+        unknown = 0 if is_given else (1 - anatomy) * TUNING.permittivity_spread
         share = float(np.hypot(TUNING.magnitude_error, unknown))
         found["magnitude"] = share * mean(2 * np.sum(slopes.real * slopes.imag, 0)).abs()
     if start.has_ramp:

@@ -18,7 +18,8 @@ class Box:
 
     def __init__(self, lattice: Lattice) -> None:
         voxels = np.argwhere(lattice.mask)
-        self.corner, self.spacing = voxels.min(0), lattice.spacing
+        self.corner = voxels.min(0)
+        self.spacing = lattice.spacing
         sizes = np.ptp(voxels, axis=0) + 1 + _PADDING * lattice.active
         self.shape = [fft.next_fast_len(int(size), real=True) for size in sizes]
         places = np.ravel_multi_index(tuple((voxels - self.corner).T), self.shape)
@@ -68,7 +69,8 @@ class Bumps:
                 torch.tensor(heights / np.linalg.norm(heights, axis=1)[:, None]).float()
             )
         self.shape = [matrix.shape[1] for matrix in self.matrices]
-        self.size, self.blur_variance = int(np.prod(self.shape)), 2 * (_WIDTH * spacing) ** 2
+        self.size = int(np.prod(self.shape))
+        self.blur_variance = 2 * (_WIDTH * spacing) ** 2
 
     def volume(self, heights: Tensor) -> Tensor:
         return _along_axes(heights.view(self.shape), self.matrices)

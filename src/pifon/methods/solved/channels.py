@@ -28,16 +28,19 @@ class Channels(Observation):
 
     def __init__(self, measurement: Measurement, lattice: Lattice, box: Box, start: Start) -> None:
         super().__init__(measurement, lattice, box, start)
-        self.is_relative, self.data = measurement.relative, torch.from_numpy(start.field)
+        self.is_relative = measurement.relative
+        self.data = torch.from_numpy(start.field)
         self.basis = tensor(smooth_basis(lattice.positions[~lattice.inner], _DEGREE)[:, 1:].T)
         count = len(self.basis) if self.is_relative else 0
         self.variances |= spreads({"common_phase": (count, TUNING.common_phase_spread)})
 
         # The model errs by a share of each field, and the noise by the same amount in all.
-        local, power = Bumps(box, TUNING.local_mean), self.data.abs().square()
+        local = Bumps(box, TUNING.local_mean)
+        power = self.data.abs().square()
         power = torch.stack([local.blurred(each) for each in power]) / local.blurred(power[0] ** 0)
         self.sizes = (power + TUNING.weak_channel**2 * power.mean()).sqrt()
-        self.known, self.first_weights = torch.stack(self.expected[::2]), self.expected
+        self.known = torch.stack(self.expected[::2])
+        self.first_weights = self.expected
 
     def of_voxels(self, of_residuals: list[Tensor]) -> Tensor:
         return torch.stack(of_residuals).mean(0)

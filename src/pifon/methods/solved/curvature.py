@@ -56,8 +56,10 @@ def measure(objective: Objective, values: Values, free: list[Name], guess: Guess
 
 def _of_block(name: Name, samples: Values, objective: Objective) -> Tensor:
     model, medium = objective.model, objective.medium
-    ones, features = torch.ones(1, model.lattice.size), medium.guidance.features
-    first, squares = medium.guidance.counts[0], samples[name].square().mean(0)
+    ones = torch.ones(1, model.lattice.size)
+    features = medium.guidance.features
+    first = medium.guidance.counts[0]
+    squares = samples[name].square().mean(0)
     rows = {  # that a unit of each unknown adds to a part
         "level": (medium.guidance.members, "level"),
         "tissues": (features[:first], "relative"),
@@ -89,7 +91,8 @@ def _of_rows(rows: Tensor, gradients: Tensor, windows: Bumps) -> Tensor:
     samples = torch.stack(
         [torch.cat([windows.sums(row * each).ravel() for each in gradients]) for row in rows]
     ).double()
-    matrix, sizes = samples @ samples.T / len(gradients), samples.square().sum(0)
+    matrix = samples @ samples.T / len(gradients)
+    sizes = samples.square().sum(0)
     # Few samples make the rows seem more alike than they are.
     count = float(sizes.sum() ** 2 / sizes.square().sum().clamp(min=1e-30))
     return matrix + matrix.diag().diag() * min(1e-5 + (len(rows) / max(count, 1)) ** 2 / 10, 1)

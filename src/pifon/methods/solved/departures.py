@@ -22,7 +22,8 @@ _LESIONS = 0.010, 0.020  # m across
 
 def clear_departures(posterior: Posterior, scan: Measurement) -> list[dict[str, Any]]:
     """At half their height, the largest first. Places are in mm, by the scan's affine."""
-    scores, rows = np.nan_to_num(scatter(posterior.departure, scan.mask)), []
+    scores = np.nan_to_num(scatter(posterior.departure, scan.mask))
+    rows = []
     points = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask))
     sides = scan.grid.spacing[scan.grid.active]
     ball = {2: np.pi / 4, 3: np.pi / 6}[len(sides)]

@@ -30,7 +30,8 @@ def descended(
     on_step: Callable[[float], None],
 ) -> Descent:
     """The unknowns that have a `curvature` are free. `on_step` is told the share that is done."""
-    free, layers = list(curvature.of), objective.medium.layers
+    free = list(curvature.of)
+    layers = objective.medium.layers
     precisions = 1 / joined(variances, free)
     inverses = [
         covariance(each * (TUNING.overlap if name in layers else 1), variances[name])
@@ -50,7 +51,8 @@ def descended(
         pairs = zip(inverses, split(gradient, free, values).values(), strict=True)
         return torch.cat([m * g if m.ndim == 1 else (m @ g.double()).float() for m, g in pairs])
 
-    point, steps = evaluate(joined(values, free), curvature.guess), 0
+    point = evaluate(joined(values, free), curvature.guess)
+    steps = 0
     for lower in islice(descend(evaluate, point, precondition), most_steps):
         point, steps = lower, steps + 1
         on_step(steps / most_steps)

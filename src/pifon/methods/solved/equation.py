@@ -70,13 +70,16 @@ def _inverse(z: np.complex64) -> np.complex64:
 def _assemble(equation: Equation, eps_c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     neighbours, _, diffusion, convection, _, axial_steps = equation
     ahead, behind = np.zeros_like(axial_steps), np.zeros_like(axial_steps)
-    right, two, four = np.zeros_like(eps_c), np.float32(2), np.float32(4)
+    right = np.zeros_like(eps_c)
+    two = np.float32(2)
+    four = np.float32(4)
     for a in range(3):
         for i, j in enumerate(neighbours[a, 1]):
             if i == j:
                 continue
             pair = eps_c[i] + eps_c[j]
-            face, velocity = two * diffusion[a] * _inverse(pair), np.complex64(0)
+            face = two * diffusion[a] * _inverse(pair)
+            velocity = np.complex64(0)
             for b in range(3):
                 if convection[a, b] != 0:
                     lower = pair + eps_c[neighbours[b, 0, i]] + eps_c[neighbours[b, 0, j]]

@@ -109,7 +109,8 @@ class Errors:
 
         `source` is the size of the field's relative Laplacian, in 1/m². See `Tuning.resolved`.
         """
-        box, passed = self.box, (point_spread**2).clamp(min=0.02)
+        box = self.box
+        passed = (point_spread**2).clamp(min=0.02)
         spectrum = spectrum_of(self._weighted(residual), box) / (self.weights > 0).float().mean()
         profile = radial_mean(spectrum / passed, box)
         noise, knee = noise_floor(profile, box)

@@ -181,7 +181,8 @@ def _of_guides(
 
 
 def _of_motion(guidance: Guidance, scan: Measurement) -> list[Remark]:
-    (shift, size), is_registered = guidance.shift(unit=1e-3), scan.registration is not None
+    (shift, size) = guidance.shift(unit=1e-3)
+    is_registered = scan.registration is not None
     if guidance.shift(unit=scan.grid.spacing)[1] < (2 * _FAR if is_registered else _FAR):
         return []
     axis = np.abs(shift).argmax()

@@ -69,7 +69,9 @@ class Fit:
 
     def medium(self, plan: Round) -> Medium:
         """As the state has it, for such a round."""
-        model, values, motion = self.model, self.state.values, self.state.motion.numpy()
+        model = self.model
+        values = self.state.values
+        motion = self.state.motion.numpy()
         if not np.array_equal(motion, self.guidance.motion):
             self.guidance = replace(self.guidance, motion=motion)
         guidance, deviations = self.guidance, []
@@ -134,7 +136,8 @@ class Fit:
         return replace(state, values=values, motion=torch.from_numpy(motion))
 
     def _free(self, plan: Round, medium: Medium) -> list[Name]:
-        observation, is_placing = self.model.observation, "placement" in plan.free
+        observation = self.model.observation
+        is_placing = "placement" in plan.free
         fitted: dict[Name, bool] = {
             "level": True,
             "regions": True,
@@ -176,7 +179,8 @@ class Fit:
     ) -> State:
         values, variances, shared = dict(state.values), dict(state.variances), dict(state.shared)
         smoothing = 1.0 if self.options.smoothing == "auto" else self.options.smoothing
-        expected, lattice = medium.expected(values), self.model.lattice
+        expected = medium.expected(values)
+        lattice = self.model.lattice
         trust = (trust / trust.quantile(0.25)).clamp(max=1) * torch.from_numpy(lattice.inner)
         doubts = prior.Doubts(equation_error(expected, lattice), trust, fluid(expected))
         carriers = {name: each.carrier for each in medium.deviations for name in each.layers}

@@ -53,7 +53,8 @@ class ForwardModel:
             system: tuple[Multigrid, np.ndarray], ends: np.ndarray, guess: np.ndarray
         ) -> Solution:
             (multigrid, right), stencil = system, system[0].stencils[0]
-            field, remainder = guess.copy(), np.zeros_like(guess)
+            field = guess.copy()
+            remainder = np.zeros_like(guess)
             field[self.boundary] = ends
             residual(stencil, field, right, remainder)
             field += multigrid.solve(remainder, reduction, self.max_iterations)
@@ -76,7 +77,8 @@ class ForwardModel:
             equation: Equation, solution: Solution, by_field: np.ndarray, guess: np.ndarray
         ) -> Gradient:
             field, eps_c, multigrid, remainder = solution
-            stencil, rest = multigrid.stencils[0], np.zeros_like(guess)
+            stencil = multigrid.stencils[0]
+            rest = np.zeros_like(guess)
             residual(stencil.transposed(), guess, by_field, rest)
             adjoint = guess + multigrid.solve(rest, reduction, self.max_iterations, transposed=True)
             by_medium, by_boundary = vjp(equation, stencil, eps_c, field, adjoint)

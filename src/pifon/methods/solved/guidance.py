@@ -71,7 +71,8 @@ class Guidance:
         """Takes from each guide's fractions what the earlier guides predict of them."""
         size, centred = len(self.fractions), self._centred()
         gram = (centred @ centred.T).double() / centred.shape[1] + _RIDGE * torch.eye(size)
-        unmixing, ends = torch.eye(size), np.cumsum(self.counts).tolist()
+        unmixing = torch.eye(size)
+        ends = np.cumsum(self.counts).tolist()
         for first, last in pairwise(ends):
             predicted = torch.linalg.solve(gram[:first, :first], gram[:first, first:last])
             unmixing[first:last, :first] = -predicted.T
@@ -123,7 +124,8 @@ class Guidance:
         """(3, voxels): of the map of one guide's `values`, by a shift of that guide."""
         gradient = np.zeros((3, len(self._points)), np.float32)
         if guide.source != "image":
-            image, affine = guide.painted(values.numpy()), self.motion @ guide.affine
+            image = guide.painted(values.numpy())
+            affine = self.motion @ guide.affine
             for axis, sign in product(range(3), (1, -1)):
                 nudge = from_matvec(np.eye(3), sign * _NUDGE * np.eye(3)[axis])
                 gradient[axis] += sign * self.voxels.averager(nudge @ affine)(image) / (2 * _NUDGE)
@@ -131,7 +133,8 @@ class Guidance:
 
     def stepped(self, step: np.ndarray) -> np.ndarray:
         """The motion after a shift, and a turn that moves a typical voxel so far. Both in m."""
-        turn, centre = Rotation.from_rotvec(step[3:] / self._radius), self._points.mean(0)
+        turn = Rotation.from_rotvec(step[3:] / self._radius)
+        centre = self._points.mean(0)
         return from_matvec(turn.as_matrix(), centre - turn.apply(centre) + step[:3]) @ self.motion
 
     def shift(self, unit: Any = 1.0) -> tuple[np.ndarray, float]:

@@ -1,4 +1,4 @@
-"""L-BFGS with a preconditioner, which neither SciPy's nor PyTorch's takes."""
+"""L-BFGS (Liu and Nocedal 1989), with a preconditioner: SciPy's and PyTorch's take none."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -54,8 +54,11 @@ def _search(
     objective: Callable[[Tensor, Extra], Point[Extra]], start: Point[Extra], direction: Tensor
 ) -> Point[Extra] | None:
     """Shorten the step until the loss falls. One that the solver cannot follow is too long."""
-    slope, length = float(start.gradient @ direction), 1.0
-    for _ in range(_SHORTENINGS if slope < 0 else 0):
+    slope = float(start.gradient @ direction)
+    if not slope < 0:
+        return None
+    length = 1.0
+    for _ in range(_SHORTENINGS):
         try:
             trial = objective(start.x + length * direction, start.extra)
         except ConvergenceError:

@@ -59,13 +59,14 @@ class Parts(NamedTuple):
 def variances_of(guidance: Guidance) -> Values:
     """Of the medium's unknowns, but for the deviations."""
     first, spread = guidance.counts[0], TUNING.contrast_spread
+    can_move = any(guide.source != "image" for guide in guidance.guides)
     return spreads(
         {
             "level": (len(guidance.members), spread),
             "tissues": (first, spread),
             "contrasts": (sum(guidance.counts) - first, spread),
             "regions": (guidance.regions.shape[0], spread),
-            "motion": (6 * any(g.source != "image" for g in guidance.guides), TUNING.motion_spread),
+            "motion": (6 if can_move else 0, TUNING.motion_spread),
             "permittivity_level": (1, spread),
             "permittivity": (len(guidance.materials), TUNING.permittivity_spread),
         }
@@ -93,13 +94,15 @@ def deviations_of(box: Box, guidance: Guidance, values: Values, of_eps: bool) ->
         found.append(Deviation("permittivity", sizes[-3:]))
     if not guidance.guides:
         return found
-    relative, first = guided(guidance, values), guidance.counts[0]
+    relative = guided(guidance, values)
+    first = guidance.counts[0]
     structures = [Bumps(box, TUNING.structure), Bumps(box, 2 * TUNING.structure)]
     found.append(Deviation("gain", structures, relative - relative.quantile(_LARGE)))
     if guidance.guides[0].source == "labels" and len(guidance.guides) > 1:
         unlabelled = values["contrasts"] @ guidance.features[first:]
         found.append(Deviation("unlabelled", structures[:1], unlabelled))
-    slow, large = [Bumps(box, TUNING.bumps[1])], torch.where(guidance.shares > _LARGE)[0]
+    slow = [Bumps(box, TUNING.bumps[1])]
+    large = torch.where(guidance.shares > _LARGE)[0]
     return found + [Deviation(f"tissue {n}", slow, guidance.fractions[n]) for n in large]
 
 
@@ -125,7 +128,8 @@ class Medium:
         return guided(self.guidance, values) + values["motion"] @ self.slopes + in_regions
 
     def parts(self, values: Values) -> Parts:
-        relative, guidance = self.expected(values), self.guidance
+        relative = self.expected(values)
+        guidance = self.guidance
         permittivity = values["permittivity_level"] + values["permittivity"] @ guidance.materials
         for deviation in self.deviations:
             field = deviation.field(values)

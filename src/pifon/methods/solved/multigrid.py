@@ -31,7 +31,8 @@ class Level(NamedTuple):
 
 def coarsen(lattice: Lattice, inner: np.ndarray) -> list[Level]:
     """The levels from `lattice` down. Only the shortest sides double, so voxels become cubes."""
-    parents, runs = np.zeros(lattice.size, np.uint32), lattice.runs(inner)
+    parents = np.zeros(lattice.size, np.uint32)
+    runs = lattice.runs(inner)
     if inner.sum() <= _LARGEST_DIRECT:
         return [Level(lattice, inner, runs, parents, np.ones(3, int))]
     voxels = np.argwhere(lattice.mask)[inner]
@@ -134,7 +135,8 @@ def _failure() -> ConvergenceError:
 
 def _dense(stencil: Stencil, level: Level) -> np.ndarray:
     """The matrix among the inner voxels."""
-    matrix, voxels = np.diag(stencil.diagonal), np.arange(level.lattice.size)
+    matrix = np.diag(stencil.diagonal)
+    voxels = np.arange(level.lattice.size)
     for axis, following in enumerate(level.lattice.neighbours[:, AHEAD]):
         matrix[voxels, following] -= stencil.ahead[axis]
         matrix[following, voxels] -= stencil.behind[axis]

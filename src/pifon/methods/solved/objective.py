@@ -52,7 +52,8 @@ class Model:
     """How the scan was made: all that stays the same throughout a fit."""
 
     def __init__(self, measurement: Measurement, options: SolvedOptions) -> None:
-        self.measurement, self.lattice = measurement, Lattice.of(measurement)
+        self.measurement = measurement
+        self.lattice = Lattice.of(measurement)
         self.box = Box(self.lattice)
         self.start = find_start(measurement, self.lattice, self.box, options)
         kind = Channels if measurement.has_channels else Observation
@@ -67,7 +68,8 @@ class Model:
         self.first_guess = Guess.of(list(np.atleast_2d(self.start.field)) * len(equations))
 
     def simulate(self, medium: Medium, values: Values, guess: Guess, reduction: float) -> Simulated:
-        parts, observation = medium.parts(values), self.observation
+        parts = medium.parts(values)
+        observation = self.observation
         conductivity, permittivity = medium.properties(parts, as_seen=True)
         loss = conductivity / (angular(self.measurement.frequency) * EPS0)
         eps_c = torch.complex(permittivity, -loss)

@@ -32,7 +32,8 @@ class Observation:
         self.edge = torch.from_numpy(np.flatnonzero(~lattice.inner))
         self.positions, self.inner = tensor(lattice.positions.T), tensor(lattice.inner)
         self.phase, self.magnitude = tensor(start.phase), tensor(start.magnitude)
-        self.transceive, self.expected = measurement.transceive, expected_weights(measurement)
+        self.transceive = measurement.transceive
+        self.expected = expected_weights(measurement)
         self.first_weights = [start.weights, *self.expected[1:]]
         self.unturn = torch.polar(torch.ones_like(self.phase), -self.phase)
 
@@ -44,7 +45,8 @@ class Observation:
         # Only a scanner's samples are of a medium that is finer than the voxels.
         self.sharpening = 0.0 if measurement.image is None else TUNING.sharpening
 
-        (self.slice_of, self.slice_axis), slices = _slices(measurement), measurement.slices
+        (self.slice_of, self.slice_axis) = _slices(measurement)
+        slices = measurement.slices
         count = int(self.slice_of.max()) + 1
         # Offsets along a parabola would pass for conductivity, and chance leaves next to none.
         self.trend = torch.linalg.qr(torch.vander(torch.linspace(-1, 1, count), 3))[0]
@@ -98,7 +100,8 @@ class Observation:
 
     def _foreign_phase(self, values: Values) -> Tensor:
         """What the sequence adds to the field's."""
-        ramp, offsets = values["ramp"] @ self.positions, values["slices"]
+        ramp = values["ramp"] @ self.positions
+        offsets = values["slices"]
         if not len(offsets):
             return ramp
         return ramp + (offsets - self.trend @ (offsets @ self.trend)).index_select(0, self.slice_of)
@@ -106,7 +109,8 @@ class Observation:
     def boundary(self, values: Values, eps_c: Tensor) -> Tensor:
         """(fields, boundary voxels)."""
         phase = tensor(self.start.mended_phase) - self._foreign_phase(values)
-        phase, magnitude = phase[self.edge] + values["boundary_phase"], self.magnitude[self.edge]
+        phase = phase[self.edge] + values["boundary_phase"]
+        magnitude = self.magnitude[self.edge]
         if self.has_magnitude:
             magnitude = magnitude + values["boundary_magnitude"]
         else:
@@ -120,7 +124,8 @@ class Observation:
     def phase_residual(self, values: Values, fields: Tensor) -> Tensor:
         """Model minus data, in rad."""
         real, imaginary = torch.view_as_real(fields * self.unturn).movedim(-1, 0).contiguous()
-        residual, laplacian = torch.atan2(imaginary, real).mean(0), self.lattice.laplacian
+        residual = torch.atan2(imaginary, real).mean(0)
+        laplacian = self.lattice.laplacian
         curvature = self.inner * Linear.apply(residual + self.phase, laplacian, laplacian)
         residual = residual - self.sharpening * curvature + self._foreign_phase(values)
         if self.is_filtered:
@@ -147,7 +152,8 @@ class Observation:
 
 def _slices(measurement: Measurement) -> tuple[Tensor, int]:
     """Each voxel's slice, counted from the body's first, and the axis across the slices."""
-    grid, voxels = measurement.grid, np.argwhere(measurement.mask)
+    grid = measurement.grid
+    voxels = np.argwhere(measurement.mask)
     normal = measurement.slices.normal if measurement.slices else (0, 0, 1)
     axis = int(np.argmax(np.abs(normal @ grid.affine[:3, :3]) / grid.spacing))
     return torch.from_numpy(voxels[:, axis] - voxels[:, axis].min()), axis

@@ -61,7 +61,8 @@ class Posterior(NamedTuple):
 
 def posterior_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) -> Posterior:
     values, lattice = fit.state.values, fit.model.lattice
-    parts, expected = medium.parts(values), medium.expected(values)
+    parts = medium.parts(values)
+    expected = medium.expected(values)
     level = medium.typical[0] * parts.level.exp()
 
     # Where the guides have much contrast, a slight deviation is the equation's error.
@@ -92,13 +93,13 @@ def posterior_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) ->
         return refined(each.numpy(), fit.model.measurement, scan)
 
     guidance = _on_scan(medium.guidance, scan)
+    # Where the scan's grid is finer than the fit's, the guides add their detail.
     of_tissues = contrasts(medium.guidance, values) @ medium.guidance.unmixing
-    detail = (of_tissues @ guidance.fractions).numpy() - on_scan(
-        of_tissues @ medium.guidance.fractions
-    )
+    as_fitted = on_scan(of_tissues @ medium.guidance.fractions)
+    detail = (of_tissues @ guidance.fractions).numpy() - as_fitted
+    detailed = positive(torch.from_numpy(on_scan(expected + deviation) + detail)).numpy()
     return Posterior(
-        conductivity=on_scan(level)
-        * positive(torch.from_numpy(on_scan(expected + deviation) + detail)).numpy(),
+        conductivity=on_scan(level) * detailed,
         conductivity_spread=Spread(*(on_scan(level * v.sqrt()) for v in (random, systematic))),
         level=on_scan(level),
         expected=on_scan(level) * (on_scan(expected) + detail),
@@ -130,7 +131,8 @@ def _of_guides(fit: Fit, medium: Medium, relative: Tensor) -> Tensor:
     steps = -relative @ torch.from_numpy(lattice.laplacian(relative.numpy())) / lattice.size
     volumes = TUNING.volume_error * steps / lattice.active.sum()
     if not guidance.guides or guidance.guides[0].source == "image":
-        added, volumes = relative - relative.quantile(0.15), 3 * volumes
+        added = relative - relative.quantile(0.15)
+        volumes = 3 * volumes
     of_level = TUNING.level_error**2 + volumes**2 + _of_block(fit, "level")
     of_added = (TUNING.detail_error * nearby(added.abs(), lattice)) ** 2
     return of_level * relative**2 + of_added + _of_block(fit, "tissues") + _of_block(fit, "regions")
@@ -142,7 +144,8 @@ def _steps(values: Tensor, lattice: Lattice) -> Tensor:
 
 
 def _of_deviations(fit: Fit, medium: Medium, of_permittivity: bool) -> Tensor:
-    state, total = fit.state, torch.zeros(fit.model.lattice.size)
+    state = fit.state
+    total = torch.zeros(fit.model.lattice.size)
     for deviation in medium.deviations:
         if (deviation.name == "permittivity") != of_permittivity:
             continue

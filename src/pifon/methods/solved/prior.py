@@ -46,7 +46,8 @@ def estimated(
     )
     precision = TUNING.overlap * evidence.curvature + 1e-20
     alone = evidence.heights - evidence.gradient / precision  # what the data say, with no prior
-    powers, weights = TUNING.overlap * alone**2, (trust * precision / (1 + shared * precision)) ** 2
+    powers = TUNING.overlap * alone**2
+    weights = (trust * precision / (1 + shared * precision)) ** 2
     excess = powers.minimum(_CLIP * (shared + 1 / precision)) - 1 / precision
     found = float((weights * excess).sum() / weights.sum().clamp(min=1e-30))
     # At first each size claims what all of them will share.

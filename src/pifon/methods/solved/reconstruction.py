@@ -55,7 +55,8 @@ def reconstruct(options: SolvedOptions, task: Task) -> Maps:
 
 def _finish(fit: Fit, task: Task) -> None:
     """From the checkpoint, if there is one. It holds the state after the last whole round."""
-    checkpoints, saved = task.checkpoints, task.checkpoints.load()
+    checkpoints = task.checkpoints
+    saved = task.checkpoints.load()
     if saved and "fit" in saved:
         fit.state = State(**saved["fit"])
     elif saved:
@@ -123,7 +124,8 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
 
 
 def _field(fit: Fit, simulated: Simulated, scan: Measurement) -> dict[str, np.ndarray]:
-    model, pairs = fit.model, zip(fit.state.weights, simulated.residuals, strict=False)
+    model = fit.model
+    pairs = zip(fit.state.weights, simulated.residuals, strict=False)
     details = [Errors(model.box, weights).detail(residual) for weights, residual in pairs]
     fitted = model.observation.fitted(fit.state.values, simulated.fields, details)
     name = "b1plus" if model.observation.has_magnitude else "phase"

@@ -53,8 +53,10 @@ def find_start(
 ) -> Start:
     if measurement.has_channels:
         return _of_channels(measurement, lattice)
-    mask, samples = measurement.mask, map_samples(measurement)
-    points, in_each_voxel = measurement.grid.positions(mask), samples is None
+    mask = measurement.mask
+    samples = map_samples(measurement)
+    points = measurement.grid.positions(mask)
+    in_each_voxel = samples is None
     of_phase = replace(measurement, magnitude=None)
     estimates = estimate(of_phase)
     permittivity = _prior_permittivity(measurement.frequency, options)
@@ -62,7 +64,8 @@ def find_start(
     if measurement.magnitude is not None and in_each_voxel:
         # Where the field has a zero, only the complex number is smooth.
         field = filled(measurement.signal[mask], points)
-        magnitude, phase = np.abs(field), filled(measurement.phase[mask], points)
+        magnitude = np.abs(field)
+        phase = filled(measurement.phase[mask], points)
         phase += np.angle(field * np.exp(-1j * phase))
         estimates = estimate(measurement)
         permittivity = float(np.clip(estimates.eps_c.real, *_PERMITTIVITY_RANGE))
@@ -80,7 +83,8 @@ def find_start(
             (-loss_ratio * smooth_phase).clip(-_STEEPEST_MAGNITUDE, _STEEPEST_MAGNITUDE)
         )
     scale = float(np.median(magnitude))
-    phase, weights = phase - lattice.positions @ ramp, expected_weights(measurement)[0]
+    phase = phase - lattice.positions @ ramp
+    weights = expected_weights(measurement)[0]
     mended = phase
     if options.discount_outliers:
         mended, weights = _mended(phase, smooth_phase, weights, box, lattice)
@@ -102,7 +106,8 @@ def find_start(
 def _of_channels(measurement: Measurement, lattice: Lattice) -> Start:
     points = measurement.grid.positions(measurement.mask)
     fields = np.array([filled(each, points) for each in measurement.signal[measurement.mask].T])
-    eps_c, scale = estimate(measurement).eps_c, float(np.sqrt(np.mean(np.abs(fields) ** 2)))
+    eps_c = estimate(measurement).eps_c
+    scale = float(np.sqrt(np.mean(np.abs(fields) ** 2)))
     conductivity = max(conductivity_of(eps_c, measurement.frequency), _LEAST_CONDUCTIVITY)
     return Start(
         phase=np.angle(fields),
@@ -135,7 +140,8 @@ def first_levels(start: Start, lattice: Lattice, members: Tensor) -> Tensor:
 
 def expected_weights(measurement: Measurement) -> list[Tensor]:
     """From the signal's strength: of the phase, and of a magnitude that each voxel has."""
-    mask, weights = measurement.mask, voxel_weights(measurement)
+    mask = measurement.mask
+    weights = voxel_weights(measurement)
     if measurement.has_channels:  # for the real and the imaginary part of each
         known = np.isfinite(measurement.signal) * channel_weights(measurement).clip(max=1)
         return list(tensor(known[mask].T.repeat(2, 0)))

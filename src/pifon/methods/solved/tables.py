@@ -44,7 +44,8 @@ def region_rows(posterior: Posterior, scan: Measurement) -> Rows:
 
 def compartment_rows(posterior: Posterior, scan: Measurement) -> Rows:
     """Each one's median. Its place is in mm, by the scan's affine, and its volume in mL."""
-    points, rows = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask)), []
+    points = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask))
+    rows = []
     for number, shares in enumerate(posterior.guidance.members.numpy(), 1):
         place = dict(zip("xyz", points[shares > 0].mean(0).round(1).tolist(), strict=True))
         volume = round(1e6 * float(shares.sum() * scan.grid.spacing.prod()), 1)
@@ -81,7 +82,8 @@ def _row(
 
     row: dict[str, Any] = {"voxels": int(np.count_nonzero(shares > min(0.5, shares.max() / 2)))}
     for name, (values, spread) in maps.items():
-        value, (random, systematic) = centre(values[purest]), (s[purest].mean() for s in spread)
+        value = centre(values[purest])
+        random, systematic = (s[purest].mean() for s in spread)
         impurity = (1 - min(shares.max(), 1)) * values.std()
         deviation = float(np.sqrt(random**2 / independent + systematic**2 + impurity**2))
         row |= {

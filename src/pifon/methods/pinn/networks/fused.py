@@ -25,7 +25,8 @@ def _plan(rows: Rows, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     A block is its first row, the row after its last, and its own `values` and `carried`.
     """
-    leading, kinds = rows.values - rows.carried, 1 + rows.dim + rows.laplacian
+    leading = rows.values - rows.carried
+    kinds = 1 + rows.dim + rows.laplacian
     count = -(-(leading + kinds * rows.carried) * width // (2 * _BLOCK)) * 2
     count = min(count, max(leading, rows.carried))
     alone = np.array_split(np.arange(leading), count)
@@ -76,7 +77,8 @@ class FusedNet(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         order, bounds, blocks, work = ctx.kept
         del ctx.kept  # the saved layers are large, and the loss outlives the step
-        (sizes, flat), d_result = work[:2], gradient.numpy().take(order, 0)
+        (sizes, flat) = work[:2]
+        d_result = gradient.numpy().take(order, 0)
         d_flat = np.zeros((len(bounds) - 1, len(flat)), np.float32)
         if len(d_flat) > 1:
             kernels.backward_in_threads(bounds, blocks, work, d_result, d_flat)

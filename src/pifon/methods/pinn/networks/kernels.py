@@ -79,7 +79,8 @@ def _sine_backward(
         d_inner[i] = d_outer[i] * inner[i]
 
     cos, sin = inner[start - size : start], outer[start - size : start]
-    d_z, last = d_inner[start - size : start], start + dim * size
+    d_z = d_inner[start - size : start]
+    last = start + dim * size
     z_laplacian, d_laplacian, d_z_laplacian = inner[last:], d_outer[last:], d_inner[last:]
     for i in range(d_laplacian.size):
         d_z_laplacian[i] = d_laplacian[i] * cos[i]
@@ -122,7 +123,8 @@ def forward(blocks: np.ndarray, work: Any, result: np.ndarray) -> None:
         start, stop, values, carried = block[0], block[1], block[2], block[3]
         out = stack[start:stop]
         for number in range(len(saved)):
-            layer, linear = _layer(flat, sizes, number), saved[number, 0][start:stop]
+            layer = _layer(flat, sizes, number)
+            linear = saved[number, 0][start:stop]
             product(out, layer[:-1], linear)
             out = saved[number, 1][start:stop]
             _sine(linear, layer[-1], out, values, carried, sizes[0])
@@ -143,7 +145,8 @@ def backward(blocks: np.ndarray, work: Any, d_result: np.ndarray, d_flat: np.nda
             linear, out = saved[number - 1, 0][start:stop], saved[number - 1, 1][start:stop]
             product(out.T, d_linear, _layer(term, sizes, number)[:-1])
             product(d_linear, weights[number], d_out)
-            d_linear, d_bias = scratch[1][: stop - start], _layer(d_flat, sizes, number - 1)[-1]
+            d_linear = scratch[1][: stop - start]
+            d_bias = _layer(d_flat, sizes, number - 1)[-1]
             _sine_backward(linear, out, d_out, d_linear, d_bias, values, carried, sizes[0])
         product(stack[start:stop].T, d_linear, _layer(term, sizes, 0)[:-1])
         for i in range(len(term)):

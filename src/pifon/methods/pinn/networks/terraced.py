@@ -20,7 +20,8 @@ class Terraced(nn.Module):
     def __init__(self, net: SineNet, outputs: Tensor) -> None:
         """The steps start at random levels among these `outputs` of the `net`."""
         super().__init__()
-        self.net, generator = deepcopy(net).requires_grad_(), torch.Generator().manual_seed(0)
+        self.net = deepcopy(net).requires_grad_()
+        generator = torch.Generator().manual_seed(0)
         self.centre: Tensor
         self.spread: Tensor
         self.register_buffer("centre", outputs.mean(0))
