@@ -30,3 +30,13 @@ def test_a_finer_grid_agrees_with_the_run_where_their_voxels_coincide(tmp_path, 
     np.testing.assert_allclose(like, finer["conductivity"], rtol=1e-3)
     assert pifon(*command, "--out", fine) == 2
     assert pifon(*command, "--out", run, "--overwrite") == 2
+
+
+def test_no_map_of_a_replaced_prediction_stays(tmp_path):
+    options, fine = nifti_options(tmp_path), tmp_path / "fine"
+    for only in ("false", "true"):
+        words = ["--variant", "helmholtz", f"variant.phase_only={only}"]
+        assert pifon("reconstruct", *options, "--out", tmp_path / only, *words) == 0
+        command = ["predict", tmp_path / only, "--voxel-size", 4, "--out", fine, "--overwrite"]
+        assert pifon(*command) == 0
+        assert (fine / "permittivity.nii.gz").exists() == (only == "false")

@@ -1,5 +1,6 @@
 """Folders of DICOM files, as scanners and archives leave them."""
 
+import json
 import struct
 
 import numpy as np
@@ -37,6 +38,16 @@ def test_no_name_of_the_patient_is_stored_or_logged(spin_echo, tmp_path, monkeyp
     files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
     assert any(path.suffix == ".wandb" for path in files)
     assert [path.name for path in files if b"PRIVATE" in path.read_bytes()] == []
+
+
+def test_an_earlier_releases_stopped_run_is_refused_with_the_way_out(spin_echo, tmp_path, capsys):
+    words = ["reconstruct", "--phase", spin_echo, "--variant", "helmholtz", "--out", tmp_path / "o"]
+    assert command(*words) == 0
+    record = json.loads((path := tmp_path / "o/run.json").read_text())
+    del record["signature"]["mask"]  # which that release found otherwise
+    path.write_text(json.dumps(record | {"format_version": 2, "status": "unfinished"}))
+    assert command(*words) == 2
+    assert "--overwrite" in capsys.readouterr().err
 
 
 def test_only_the_series_that_is_named_is_read(spin_echo):

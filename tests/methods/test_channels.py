@@ -187,6 +187,14 @@ def test_every_form_of_the_channels_is_read_alike(tmp_path):
         np.testing.assert_allclose(aligned(scan.signal, fields), fields, rtol=2e-3)
 
 
+def test_a_unit_that_the_wraps_contradict_is_warned_of(tmp_path):
+    fields = measured(exact_fields(4))
+    magnitude = save_nifti(tmp_path / "m.nii", np.abs(fields), AFFINE)
+    phase = save_nifti(tmp_path / "p.nii", np.angle(fields, deg=True), AFFINE)
+    scan = pifon.load(magnitude=magnitude, phase=phase, phase_units="radians", **OPTIONS)
+    assert "phase-unit" in scan.warning_codes
+
+
 def test_without_a_mask_the_noise_around_the_body_is_left_out(tmp_path):
     body = np.linalg.norm(coordinates(SHAPE, SIDE), axis=0) < 0.055
     path = save_nifti(tmp_path / "b.nii", measured(exact_fields() * body[..., None]), AFFINE)

@@ -124,6 +124,15 @@ def test_a_corrected_sidecar_never_leaves_the_old_map_as_done(tmp_path, capsys, 
     assert run(tmp_path, "participant", "--overwrite") == 0
 
 
+def test_a_visit_whose_mask_is_gone_is_to_be_checked(tmp_path):
+    write_visit(tmp_path, "sub-1")
+    mask = path_of(tmp_path / "derivatives/x", "anat", "sub-1_mask")
+    save_nifti(mask, BODY, AFFINE)
+    assert run(tmp_path) == 0 and statuses(tmp_path) == ["ok"]
+    mask.unlink()
+    assert statuses(tmp_path) == ["check"]
+
+
 def test_a_warning_that_every_visit_has_leaves_none_ok(tmp_path):
     for number in "123":
         write_visit(tmp_path, f"sub-{number}", ScanningSequence="GR")

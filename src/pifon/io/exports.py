@@ -15,10 +15,13 @@ EXPORTED = ("conductivity", "conductivity_sd", "permittivity", "permittivity_sd"
 
 
 def write_nifti(folder: Path, maps: Maps) -> None:
-    """One file for each map, with the input's affine. Nothing if the input was not NIfTI."""
-    for name in EXPORTED if maps.grid.nifti else ():
-        if getattr(maps, name) is not None:
-            write_atomically(folder / f"{name}.nii.gz", nifti_of(maps, name))
+    """One file for each map, with the input's affine. Nothing if the input had none."""
+    for name in EXPORTED:
+        path = folder / f"{name}.nii.gz"
+        if maps.grid.nifti and getattr(maps, name) is not None:
+            write_atomically(path, nifti_of(maps, name))
+        else:  # one that is replaced would pass for this result's
+            path.unlink(missing_ok=True)
 
 
 def nifti_of(maps: Maps, name: str) -> bytes:

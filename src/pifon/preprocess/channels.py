@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pifon.data.errors import InputError
+from pifon.data.remarks import Remark
 from pifon.io.alike import check_alike
 from pifon.io.geometry import index_map
 from pifon.io.images import read_images
@@ -12,6 +13,7 @@ from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume
 from pifon.preprocess.phase_files import PhaseFiles, from_parts
 from pifon.preprocess.phase_units import find_turn, turn_of_wraps
+from pifon.preprocess.placing import Placer
 from pifon.preprocess.unwrap import TURN
 
 _COHERENT = 0.9  # of two voxels' channels. Noise gives about 1/√channels
@@ -53,26 +55,25 @@ def _stacks(addresses: list[str] | None, *parts: str) -> list[Volume]:
     return [volume for address in addresses or () for volume in read_images(address, *parts)]
 
 
-def channel_fields(files: PhaseFiles, options: ScanOptions) -> tuple[np.ndarray, list[str]]:
-    """B1+ with the channels last and NaN where one is missing, and notes on how it was read."""
+def channel_fields(files: PhaseFiles, options: ScanOptions, placer: Placer) -> np.ndarray:
+    """B1+ with the channels last, and NaN where one is missing."""
     phases = np.stack([volume.array for volume in files.phases], -1)
     magnitudes = np.stack([v.array.reshape(phases.shape[:-1]) for v in files.magnitudes], -1)
     present = (magnitudes > 0) & np.isfinite(magnitudes + phases)
-    notes = []
     if not files.in_radians and present.any():
         stack = replace(files.phases[0], array=phases)
         wraps = turn_of_wraps(phases, present)
         # No conductivity speaks for a unit before the common phase is known.
         turn = find_turn(stack, present, wraps, options, lambda _: np.nan)
         phases = phases * (TURN / turn.size)
-        notes.append(f"phases in {turn.unit}, {turn.how}")
+        placer.notes.append(f"phases in {turn.unit}, {turn.how}")
         if turn.warning:
-            notes.append(turn.warning)
+            placer.warnings.append(Remark("phase-unit", turn.warning))
     if options.conjugate:
         phases = -phases
-        notes = [*notes, "the phase is conjugated"]
+        placer.notes.append("the phase is conjugated")
     fields = magnitudes * np.exp(1j * np.where(present, phases, 0))
-    return np.where(present, fields, np.nan), notes
+    return np.where(present, fields, np.nan)
 
 
 def coherent(fields: np.ndarray) -> np.ndarray:

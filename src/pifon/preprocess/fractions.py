@@ -90,8 +90,8 @@ def label_guide(measurement: Measurement) -> Guide:
     tissues = np.unique(tissue_of(names), return_inverse=True)[1]
     if tissues.max() >= MOST_TISSUES:
         raise InputError(
-            f"There are {len(names)} labels, and at most {MOST_TISSUES} can be fitted. Merge "
-            "them into tissue classes, or give the image as --reference."
+            f"There are {len(names)} labels, counting any 0, and at most {MOST_TISSUES} can be "
+            "fitted. Merge them into tissue classes, or give the image as --reference."
         )
     return _of_numbers("labels", labels, dict(zip(map(int, names), tissues.tolist(), strict=True)))
 

@@ -41,12 +41,11 @@ def read_scan(options: ScanOptions) -> Measurement:
 
 def _of_channels(options: ScanOptions, files: PhaseFiles, placer: Placer) -> Measurement:
     frequency = _frequency(options, [files.phases[0], files.magnitudes[0]], placer)
-    fields, notes = channel_fields(files, options)
+    fields = channel_fields(files, options, placer)
     present = np.asarray(np.isfinite(fields).any(-1))
     if not options.mask and (agree := present & coherent(fields)).sum() < _NOISY * present.sum():
-        notes.append("with no --mask, the body is where neighbours agree in their channels")
+        placer.notes.append("with no --mask, the body is where neighbours agree in their channels")
         present = agree
-    placer.notes += notes
     images = own_images(files, options, placer) if options.image else []
     return Measurement(
         **vars(read_body(options, placer, present, images)),

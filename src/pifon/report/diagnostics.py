@@ -28,7 +28,8 @@ _PERMITTIVITY = 5.0, 200.0
 def check_labels(measurement: Measurement) -> None:
     """Each gets rows of its own in the report."""
     for name, numbers in (("labels", measurement.labels), ("regions", measurement.regions)):
-        if numbers is not None and (count := len(np.unique(numbers[measurement.mask]))) > _MOST:
+        count = 0 if numbers is None else np.count_nonzero(np.unique(numbers[measurement.mask]))
+        if count > _MOST:
             raise InputError(
                 f"There are {count:,} {name}, and at most {_MOST:,} can be tabulated. Merge them, "
                 "or if they are an image, give it as --reference."

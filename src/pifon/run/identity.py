@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pifon.data.errors import InputError
 from pifon.data.measurement import Measurement
 from pifon.data.voxels import finite_or_zero
 from pifon.io.options import SCAN_FIELDS
@@ -120,8 +121,11 @@ def is_unchanged(record: dict[str, Any], path: Path, config: Config) -> bool:
 
 
 def is_newer_than(path: Path, addresses: list[str]) -> bool:
-    """Than those images and all their sidecars."""
-    images = [split_address(address)[0] for address in addresses]
+    """Than those images and all their sidecars. Not if one cannot be found."""
+    try:
+        images = [split_address(address)[0] for address in addresses]
+    except InputError:  # it is gone, or a folder of DICOM files whose name is not stored
+        return False
     inputs = [each.lstat() for image in images for each in (image.resolve(), *sidecars_of(image))]
     inputs += [each.stat() for image in images for each in sidecars_of(image) if each.exists()]
     return all(max(each.st_mtime, each.st_ctime) < path.stat().st_mtime for each in inputs)

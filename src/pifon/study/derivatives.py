@@ -10,7 +10,7 @@ from pifon.data.errors import InputError
 from pifon.data.measurement import Maps
 from pifon.io.atomic import write_atomically, write_json
 from pifon.io.exports import nifti_of
-from pifon.io.options import ScanOptions
+from pifon.io.options import SCAN_FIELDS, ScanOptions
 from pifon.io.result import UNCERTAINTY, Result, read_result
 from pifon.io.table import to_tsv
 from pifon.io.text import read_text
@@ -74,9 +74,10 @@ def is_stale(visit: Visit, out: Path) -> bool:
     """Whether the visit now has other files than its run read, or they have changed since."""
     run = out / RUNS / visit.name
     stored = read_record(run)["configuration"]["phantom"]
-    files = ScanOptions.model_validate(visit.options).addresses
-    is_same = all(stored.get(role) == paths for role, paths in visit.options.items())
-    return not (is_same and is_newer_than(run / RECORD, files))
+    if any(stored.get(role) != paths for role, paths in visit.options.items()):
+        return True
+    read = ScanOptions.model_validate({key: stored[key] for key in SCAN_FIELDS.keys() & stored})
+    return not is_newer_than(run / RECORD, read.addresses)
 
 
 def export(visit: Visit, out: Path, dataset: Path) -> None:
