@@ -132,7 +132,7 @@ def sequences() -> list[Row]:
 def _classical(variant: str, *overrides: str) -> Row:
     row: Row = {"variant": variant, "NRMSE": np.inf, "settings": " ".join(overrides)}
     with suppress(pifon.ConvergenceError):
-        found = quietly(load(SCANS["image"]), variant, "variant.phase_only=true", *overrides)
+        found = quietly(load(SCANS["phase alone"]), variant, "variant.phase_only=true", *overrides)
         truth = np.load(HEAD / "truth.npz")
         where = truth["scored"] & np.isfinite(found.conductivity)
         row["NRMSE"] = nrmse(found.conductivity[where], truth["conductivity"][where])

@@ -15,4 +15,4 @@ variation_weight: auto
 variation_start: 0.03 # share of that weight at first, or for a complex field in `generalized` its cube root
 variation_corner: 0.3 # steeper slopes count as edges, and cost little more; null is plain TV
 relieve_edges: true # in the second half, the equation counts less where the properties have an edge
-finishing: 0.4 # `generalized` on true B1+ goes on through solved fields, for so many times the steps
+finishing: 0.4 # `generalized` on B1+ with its transmit phase goes on through solved fields, for so many times the steps

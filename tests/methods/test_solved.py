@@ -11,6 +11,7 @@ from pifon.io.result import read_result
 from pifon.methods import checkpoints
 from pifon.methods.auto import choose_variant
 from pifon.preprocess.estimates import estimate
+from pifon.report import verdict
 
 
 def test_a_solve_that_does_not_converge_is_reported_and_leaves_no_result(tmp_path):
@@ -68,6 +69,14 @@ def test_guidance_that_leaves_an_inclusion_out_does_not_hide_it(inclusion, guide
     )
     assert maps.conductivity[core].mean() == pytest.approx(1, rel=0.25)
     assert np.median(maps.conductivity[scan.mask & ~core]) == pytest.approx(0.35, rel=0.1)
+
+
+def test_a_weakly_guided_map_says_that_no_departures_were_sought(inclusion):
+    scan, core = inclusion
+    part = core & (np.indices(core.shape)[2] < np.percentile(np.nonzero(core)[2], 25))
+    maps = pifon.reconstruct(replace(scan, labels=1 + part))
+    assert maps.finding("guides") and maps.departure is None
+    assert "Departures from that were not sought" in verdict.found(maps)
 
 
 @pytest.mark.accuracy

@@ -42,6 +42,7 @@ Code = Literal[
     # Findings.
     "guides",
     "no-guides",
+    "departures-not-sought",
     "shift",
     "k-space",
     "ramp",

@@ -124,8 +124,7 @@ def with_brain_mask(scan: Body, present: np.ndarray) -> Body:
             Remark(
                 "mask",
                 "The body looks like a head, and its mask may take in the face and the neck. "
-                "Give a "
-                '--mask, or install pifon with its extra, as in pip install ".[brain]".',
+                'Give a --mask, or install pifon with its extra, as in pip install ".[brain]".',
             )
         )
     sources = {"the image": own}

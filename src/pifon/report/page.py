@@ -32,7 +32,7 @@ _TITLES = {
     "losses": "Losses",
 }
 _COLUMNS = {
-    "std": "Spread",
+    "std": "SD of the voxels",
     "iqr": "Interquartile range",
     "low": "Mean from",
     "high": "Mean to",
@@ -42,7 +42,7 @@ _COLUMNS = {
 
 _VOXELS = (
     "The voxels of each label, after erosion by a ball of 0, 2 and 4 voxels. Conductivity is in "
-    "S/m. The spread is that of the voxels, and no uncertainty."
+    "S/m. The SD is their scatter, and no uncertainty."
 )
 
 

@@ -28,12 +28,14 @@ def found(maps: Maps) -> str:
     if count := len(maps.departures):
         places = "1 place" if count == 1 else f"{count} places"
         sentences.append(f"It departs clearly from them in {places}, listed below.")
+    if reason := maps.finding("departures-not-sought"):
+        sentences.append(f"Departures from that were {reason}.")
     if missed := maps.finding("may-be-missed"):
         sentences.append(f"This scan may miss {missed}.")
     if resolution := maps.finding("resolution"):
         sentences.append(f"The maps resolve {resolution}.")
     if maps.conductivity_sd is None:
-        return " ".join([*sentences, "This run has no estimate of its uncertainty."])
+        return " ".join([*sentences, "This run has no map of its uncertainty."])
     limit = _DOUBTFUL * median["conductivity"]
     typical = typical_uncertainty(maps)
     share = np.mean(maps.conductivity_sd[maps.mask] > limit)

@@ -17,7 +17,7 @@ from pifon.methods.solved.linear import tensor
 from pifon.methods.solved.observation import Observation
 from pifon.methods.solved.options import TUNING
 from pifon.methods.solved.start import Start
-from pifon.methods.solved.unknowns import Name, Values, spreads
+from pifon.methods.solved.unknowns import Name, Values, prior_variances
 from pifon.preprocess.polynomials import smooth_basis
 
 _DEGREE = 6  # of the common phase on the boundary
@@ -32,15 +32,15 @@ class Channels(Observation):
         self.data = torch.from_numpy(start.field)
         self.basis = tensor(smooth_basis(lattice.positions[~lattice.inner], _DEGREE)[:, 1:].T)
         count = len(self.basis) if self.is_relative else 0
-        self.variances |= spreads({"common_phase": (count, TUNING.common_phase_spread)})
+        self.variances |= prior_variances({"common_phase": (count, TUNING.common_phase_spread)})
 
         # The model errs by a share of each field, and the noise by the same amount in all.
         local = Bumps(box, TUNING.local_mean)
         power = self.data.abs().square()
         power = torch.stack([local.blurred(each) for each in power]) / local.blurred(power[0] ** 0)
         self.sizes = (power + TUNING.weak_channel**2 * power.mean()).sqrt()
-        self.known = torch.stack(self.expected[::2])
-        self.first_weights = self.expected
+        self.known = torch.stack(self.signal_weights[::2])
+        self.first_weights = self.signal_weights
 
     def of_voxels(self, of_residuals: list[Tensor]) -> Tensor:
         return torch.stack(of_residuals).mean(0)

@@ -70,24 +70,22 @@ class Errors:
         return (1 - mean) ** 2 / self.spectrum
 
     def without_outliers(
-        self, residual: Tensor, expected: Tensor, lattice: Lattice, fluid: Tensor | float = 0.0
+        self, residual: Tensor, full: Tensor, lattice: Lattice, fluid: Tensor | float = 0.0
     ) -> "Errors":
-        """With less than their `expected` weight for the voxels that stand out.
+        """With less than their `full` weight for the voxels that stand out.
 
         Bands are rough, and a lesion's field is smooth. So is flow, but that needs a `fluid`.
         """
 
         def excess(errors: Tensor) -> Tensor:
-            power = torch.from_numpy(lattice.pooled((expected * errors**2).numpy()))
-            return power / power[expected > 0].median().clamp(min=TUNING.least_noise**2)
+            power = torch.from_numpy(lattice.pooled((full * errors**2).numpy()))
+            return power / power[full > 0].median().clamp(min=TUNING.least_noise**2)
 
         detail = self.detail(residual)
         rough = excess(torch.from_numpy(lattice.laplacian(detail.numpy()) / 6)) / TUNING.rough
         far = excess(detail)
         trust = 1 / (1 + rough**2 + (fluid * far / TUNING.rough) ** 2)
-        return replace(
-            self, weights=expected * trust / (1 + (far / TUNING.far**2) ** 2), trust=trust
-        )
+        return replace(self, weights=full * trust / (1 + (far / TUNING.far**2) ** 2), trust=trust)
 
     def levelled(self, residual: Tensor, strength: float) -> "Errors":
         """With less weight for regions whose errors are larger throughout, as by the sinuses."""

@@ -15,8 +15,9 @@ from pifon.methods.solved.posterior import Posterior
 from pifon.preprocess.faults import OF_AN_ARRAY
 
 _SOURCES = {"labels": "the labels", "image": "the scan's image", "reference": "the reference"}
-_DISCOUNTED = 0.25  # of its expected weight, below which a voxel is reported as an outlier
+_DISCOUNTED = 0.25  # of its full weight, below which a voxel is reported as an outlier
 _UNRELATED = 0.15  # of the map's variance: a guide that explains less does not fit the field
+_GUIDING = 0.5  # of the same: from a guide that explains less, the map departs throughout
 _FLAT = 0.05  # of the mean σ: a map that varies less has nothing to explain
 _FAR = 0.75  # voxels by which a guide is moved. Twice that, after a registration
 _SIZEABLE = 0.01  # of the body: a smaller label is flagged in the table alone
@@ -41,27 +42,36 @@ _CAUSES = {  # of an ambiguity: the share of the median σ beyond which it is to
 _MOST_SHOWN = 6  # tissues whose fractions a report shows
 
 
-def explained(posterior: Posterior) -> dict[str, float]:
+def explained_variance(posterior: Posterior) -> dict[str, float]:
     """By source, the share of the variance within compartments that each guide would explain."""
     guidance = posterior.guidance
     conductivity = torch.from_numpy(posterior.conductivity / posterior.level)
-    shares = {}
+    explained = {}
     for guide, fractions in zip(
         guidance.guides, guidance.fractions.split(guidance.counts), strict=False
     ):
         if len(fractions) > 1:
             rest = conductivity - tissue_means(fractions, conductivity) @ fractions
-            shares[str(guide.source)] = float(1 - rest.var() / conductivity.var().clamp(min=1e-12))
-    return shares
+            unexplained = rest.var() / conductivity.var().clamp(min=1e-12)
+            explained[str(guide.source)] = float(1 - unexplained)
+    return explained
+
+
+def is_guided(explained: dict[str, float]) -> bool:
+    """Whether departures from the guides mean anything."""
+    return max(explained.values(), default=0) > _GUIDING
 
 
 def findings(
-    fit: Fit, medium: Medium, posterior: Posterior, scan: Measurement, shares: dict[str, float]
+    fit: Fit, medium: Medium, posterior: Posterior, scan: Measurement, explained: dict[str, float]
 ) -> tuple[tuple[str, str], ...]:
     model, state = fit.model, fit.state
-    fitting = [_SOURCES[source] for source, share in shares.items() if share > _UNRELATED]
+    fitting = [_SOURCES[source] for source, share in explained.items() if share > _UNRELATED]
     listed = " and ".join(filter(None, [", ".join(fitting[:-1]), *fitting[-1:]]))
     found = [(Remark("guides" if listed else "no-guides", "Guided by"), listed or "nothing")]
+    if listed and not is_guided(explained):
+        reason = f"not sought, since no guide explains over {_GUIDING:.0%} of the map's variance"
+        found.append((Remark("departures-not-sought", "Departures"), reason))
     if "motion" in state.curvatures:
         shift, size = posterior.guidance.shift(unit=1e-3)
         mean = ", ".join(f"{each:+.1f}" for each in shift)
@@ -74,8 +84,8 @@ def findings(
         slopes = ", ".join(f"{slope:+.4f}" for slope in ramp)
         steepness = f"{slopes} rad/mm of transceive phase along x, y, z"
         found.append((Remark("ramp", "Phase ramp"), steepness))
-    weights, expected = map(model.observation.of_voxels, (state.weights, fit.expected))
-    outliers = (weights < _DISCOUNTED * expected).float().mean()
+    weights, full = map(model.observation.of_voxels, (state.weights, fit.signal_weights))
+    outliers = (weights < _DISCOUNTED * full).float().mean()
     found.append((Remark("outliers", "Outliers"), f"{outliers:.1%} of the voxels are discounted"))
     if not model.observation.has_magnitude:
         assumed = f"modelled, for a typical εr of {model.start.typical[1]:.0f}"
@@ -94,9 +104,9 @@ def findings(
 
 
 def warnings(
-    fit: Fit, posterior: Posterior, scan: Measurement, maps: Maps, shares: dict[str, float]
+    fit: Fit, posterior: Posterior, scan: Measurement, maps: Maps, explained: dict[str, float]
 ) -> tuple[str, ...]:
-    found = _of_guides(posterior, scan, maps, shares) + _of_level(posterior)
+    found = _of_guides(posterior, scan, maps, explained) + _of_level(posterior)
     if maps.permittivity is not None and not (
         maps.tissues or scan.has_channels or _is_uniform(posterior)
     ):
@@ -147,21 +157,21 @@ def _of_level(posterior: Posterior) -> list[Remark]:
 
 
 def _of_guides(
-    posterior: Posterior, scan: Measurement, maps: Maps, shares: dict[str, float]
+    posterior: Posterior, scan: Measurement, maps: Maps, explained: dict[str, float]
 ) -> list[Remark]:
     conductivity = posterior.conductivity
     # The scan's own image is in its place, and need have no contrast.
-    shares = {source: share for source, share in shares.items() if source != "image"}
+    explained = {source: share for source, share in explained.items() if source != "image"}
     found = [
         Remark(
             "guide-does-not-fit",
             f"Guidance by {_SOURCES[source]} does not fit the field, and has next to no say in the "
             "map. It shows other contrast or another head, or it is misregistered.",
         )
-        for source, share in shares.items()
+        for source, share in explained.items()
         if share < _UNRELATED and not _is_uniform(posterior)
     ]
-    if len(found) < len(shares):
+    if len(found) < len(explained):
         found += _of_motion(posterior.guidance, scan)
     median = np.median(conductivity)
     lacking = [
@@ -187,13 +197,13 @@ def _of_motion(guidance: Guidance, scan: Measurement) -> list[Remark]:
         return []
     axis = np.abs(shift).argmax()
     direction = ("+" if shift[axis] > 0 else "−") + "xyz"[axis]
-    advice = "Look at the report's pictures" if is_registered else "Give --reference and --image"
+    advice = "Check their registration" if is_registered else "Give --reference and --image"
     return [
         Remark(
             "misregistered",
             f"The labels or the reference seem misregistered: moved toward {direction} by "
-            f"{size:.1f} mm, they fit the field better, and the map has them "
-            f"there. {advice}, since some error may remain.",
+            f"{size:.1f} mm, they fit the field better, and the map has them there. The report's "
+            f"outlines are from before that. {advice}, since some error may remain.",
         )
     ]
 
@@ -206,12 +216,12 @@ def largest_fractions(posterior: Posterior, scan: Measurement) -> dict[str, Imag
     fractions = guidance.fractions[: guidance.counts[0]]
     values = tissue_means(fractions, torch.from_numpy(posterior.conductivity))
     labels = {tissue: label for label, tissue in reversed(guidance.guides[0].tissue_of.items())}
-    largest = sorted(guidance.shares.argsort(descending=True)[:_MOST_SHOWN].tolist())
+    largest = sorted(guidance.body_shares.argsort(descending=True)[:_MOST_SHOWN].tolist())
     names = {n: f"Label {labels[n]}" if labels else f"Class {n + 1}" for n in largest}
     return {
-        f"{name}: {values[n]:.2g} S/m": Image(
+        f"{name}: {max(values[n], 0):.2g} S/m": Image(
             scatter(fractions[n].numpy(), scan.mask), scan.grid.affine
         )
         for n, name in names.items()
-        if guidance.shares[n] > _SIZEABLE / 2
+        if guidance.body_shares[n] > _SIZEABLE / 2
     }

@@ -14,7 +14,7 @@ from pifon.methods.solved.errors import Errors
 from pifon.methods.solved.guidance import Guidance
 from pifon.methods.solved.medium import (
     Medium,
-    contrasts,
+    coefficients,
     deviations_of,
     equation_error,
     fluid,
@@ -45,15 +45,15 @@ class State:
 class Fit:
     def __init__(self, model: Model, guidance: Guidance, options: SolvedOptions) -> None:
         self.model, self.guidance, self.options = model, guidance, options
-        self.expected = model.observation.expected
+        self.signal_weights = model.observation.signal_weights
         placed = guidance.guides or guidance.outlines
         self.rounds = [each for each in TUNING.rounds if placed or "placement" not in each.free]
 
         variances = model.observation.variances | variances_of(guidance)
         weights = model.start.weights
-        # An outlier leaves the boundary's value open. A gap is filled well, and nothing holds it.
+        # On the boundary an outlier gets a wide prior. A gap gets a tight one: no data hold it.
         doubt = 1 / (weights / weights[weights > 0].median() + 0.01)
-        doubt = torch.where(model.observation.of_voxels(self.expected) > 0, doubt, 0.01)
+        doubt = torch.where(model.observation.of_voxels(self.signal_weights) > 0, doubt, 0.01)
         variances["boundary_phase"] *= doubt[model.observation.edge]
         if model.observation.in_each_voxel:
             variances["boundary_magnitude"] *= doubt[model.observation.edge]
@@ -79,7 +79,7 @@ class Fit:
             deviations = deviations_of(model.box, guidance, values, model.observation.in_each_voxel)
         slopes = torch.zeros(len(values["motion"]), model.lattice.size)
         if "placement" in plan.free and len(slopes):
-            slopes = guidance.slopes(contrasts(guidance, values))
+            slopes = guidance.slopes(coefficients(guidance, values))
         relative = guided(guidance, values)
         median = float(relative.median().clamp(min=0.1))
         return Medium(
@@ -131,7 +131,7 @@ class Fit:
             values["motion"] = torch.zeros(6)
         held = set(plan.free).difference(*(each.free for each in later))
         if "contrasts" in held:
-            values["contrasts"] = self.guidance.beyond_error(contrasts(self.guidance, values))
+            values["contrasts"] = self.guidance.beyond_error(coefficients(self.guidance, values))
         motion = guidance.settled() if "placement" in held else guidance.motion
         return replace(state, values=values, motion=torch.from_numpy(motion))
 
@@ -152,13 +152,13 @@ class Fit:
 
     def _errors(self, number: int, simulated: Simulated, plan: Round) -> Errors:
         model, residual = self.model, simulated.residuals[number]
-        errors = Errors(model.box, self.expected[number])
+        errors = Errors(model.box, self.signal_weights[number])
         if self.options.discount_outliers:
             relative = guided(self.guidance, self.state.values)
             flowing = 2 * nearby(fluid(relative), model.lattice)
             errors = Errors(model.box, self.state.weights[number])
             errors = errors.without_outliers(
-                residual, self.expected[number], model.lattice, flowing
+                residual, self.signal_weights[number], model.lattice, flowing
             )
             if self.guidance.guides:
                 # The less of the anatomy the guides prove to show, the more is in the residual.

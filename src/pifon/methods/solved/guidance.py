@@ -62,8 +62,8 @@ class Guidance:
         return self.fractions - means @ self.members
 
     @cached_property
-    def shares(self) -> Tensor:
-        """Of the body, for each of the first guide's tissues."""
+    def body_shares(self) -> Tensor:
+        """Of each of the first guide's tissues."""
         return self.fractions[: self.counts[0]].mean(1)
 
     @cached_property
@@ -98,7 +98,7 @@ class Guidance:
         return sparse.vstack([none, *(sparse.csr_array(row[None]) for row in shares)], "csr")
 
     def mixed(self, conductivity: Tensor) -> Tensor:
-        """The relative variance of σ within each voxel, by the guide with the finest detail."""
+        """The relative variance of σ within each voxel, by the reference, or the first guide."""
         sources = [guide.source for guide in self.guides]
         finest = sources.index("reference") if "reference" in sources else 0
         fractions = self.fractions.split(self.counts)[finest]
@@ -113,9 +113,9 @@ class Guidance:
     def _radius(self) -> float:
         return float(np.sqrt(self._points.var(0).sum()))
 
-    def slopes(self, contrasts: Tensor) -> Tensor:
-        """(6, voxels): how the map of these `contrasts` changes with each part of a `step`."""
-        values = (contrasts @ self.unmixing).split(self.counts)
+    def slopes(self, coefficients: Tensor) -> Tensor:
+        """(6, voxels): how the map of these `coefficients` changes with each part of a `step`."""
+        values = (coefficients @ self.unmixing).split(self.counts)
         gradient = sum(side_by_side(self._gradient, self.guides, values))
         arms = (self._points - self._points.mean(0)).T / self._radius
         return tensor(np.vstack([gradient, np.cross(arms, gradient, axis=0)]))
@@ -152,12 +152,12 @@ class Guidance:
         voxels = self.shift(unit=np.linalg.norm(self.voxels.affine[:3, :3], axis=0))[1]
         return fractional_matrix_power(self.motion, float(gate(voxels, 0.5))).real
 
-    def beyond_error(self, contrasts: Tensor) -> Tensor:
-        """Those of the later guides, but for any that adds no more than the equation errs by."""
-        each, features = contrasts.split(self.counts), self.features.split(self.counts)
+    def beyond_error(self, coefficients: Tensor) -> Tensor:
+        """The later guides' contrasts, but for any that adds less than the equation errs by."""
+        each, features = coefficients.split(self.counts), self.features.split(self.counts)
         sizes = torch.stack([(c @ f).std() for c, f in zip(each, features, strict=True)])
         kept = gate(sizes, 1.5 * TUNING.contrast_error * sizes.norm())
-        return (contrasts * kept.repeat_interleave(torch.tensor(self.counts)))[self.counts[0] :]
+        return (coefficients * kept.repeat_interleave(torch.tensor(self.counts)))[self.counts[0] :]
 
 
 def gate(size: Any, error: Any) -> Any:

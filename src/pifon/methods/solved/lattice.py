@@ -65,12 +65,12 @@ class Lattice:
         return _laplacian(values, self.neighbours)
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
-        """(axis, voxel): the central difference, for each voxel's side."""
+        """(axis, voxel): the central difference, per voxel and not per metre."""
         ends = values[self.neighbours]
         return (ends[:, AHEAD] - ends[:, BEHIND]) / 2
 
     def pooled(self, values: np.ndarray) -> np.ndarray:
-        """Over a radius of about one voxel: twice the mean of a voxel and its six neighbours."""
+        """Over a radius of about one voxel: the mean with the six neighbours, taken twice."""
         for _ in range(2):
             values = values + self.laplacian(values) / 7
         return values

@@ -19,7 +19,7 @@ from pifon.methods.solved.guidance import Guidance, gate
 from pifon.methods.solved.lattice import Lattice
 from pifon.methods.solved.linear import Linear
 from pifon.methods.solved.options import TUNING
-from pifon.methods.solved.unknowns import Layer, Values, spreads
+from pifon.methods.solved.unknowns import Layer, Values, prior_variances
 
 # In units of σ̄:
 _FLOOR, _KNEE = 0.001, 0.05  # σ stays above the one, and bends toward it within the other
@@ -60,7 +60,7 @@ def variances_of(guidance: Guidance) -> Values:
     """Of the medium's unknowns, but for the deviations."""
     first, spread = guidance.counts[0], TUNING.contrast_spread
     can_move = any(guide.source != "image" for guide in guidance.guides)
-    return spreads(
+    return prior_variances(
         {
             "level": (len(guidance.members), spread),
             "tissues": (first, spread),
@@ -73,15 +73,15 @@ def variances_of(guidance: Guidance) -> Values:
     )
 
 
-def contrasts(guidance: Guidance, values: Values) -> Tensor:
-    """Of each of `Guidance.features`. No tissue of the first guide has a negative σ."""
-    tissues = 1 + values["tissues"] - values["tissues"] @ guidance.shares
+def coefficients(guidance: Guidance, values: Values) -> Tensor:
+    """Of `Guidance.features`: the first guide's σ/σ̄, kept positive, and the others' contrasts."""
+    tissues = 1 + values["tissues"] - values["tissues"] @ guidance.body_shares
     return torch.cat([positive(tissues), values["contrasts"]])
 
 
 def guided(guidance: Guidance, values: Values) -> Tensor:
     """σ over σ̄, from the guides alone."""
-    return 1 + contrasts(guidance, values) @ guidance.features
+    return 1 + coefficients(guidance, values) @ guidance.features
 
 
 def deviations_of(box: Box, guidance: Guidance, values: Values, of_eps: bool) -> list[Deviation]:
@@ -102,7 +102,7 @@ def deviations_of(box: Box, guidance: Guidance, values: Values, of_eps: bool) ->
         unlabelled = values["contrasts"] @ guidance.features[first:]
         found.append(Deviation("unlabelled", structures[:1], unlabelled))
     slow = [Bumps(box, TUNING.bumps[1])]
-    large = torch.where(guidance.shares > _LARGE)[0]
+    large = torch.where(guidance.body_shares > _LARGE)[0]
     return found + [Deviation(f"tissue {n}", slow, guidance.fractions[n]) for n in large]
 
 
@@ -173,5 +173,5 @@ def positive(relative: Tensor) -> Tensor:
 
 
 def grown(deviation: Tensor) -> Tensor:
-    """Like exp − 1 for a slight one. A plain one rises linearly, and none takes all σ away."""
+    """Like exp − 1 near zero. It tends to twice the deviation above, and to −1 below."""
     return deviation + (1 + deviation**2).sqrt() - 1

@@ -1,4 +1,4 @@
-"""The misfit r · C⁻¹ r / 2 of r = observe(solve(εc(θ)), ν) − data, and its gradient."""
+"""The misfit r · C⁻¹ r / 2 of r = observe(solve(εc(θ), boundary(ν)), ν) − data."""
 
 from dataclasses import dataclass
 from functools import partial

@@ -15,8 +15,8 @@ from pifon.methods.solved.box import Box
 from pifon.methods.solved.lattice import Lattice
 from pifon.methods.solved.linear import Linear, tensor
 from pifon.methods.solved.options import TUNING
-from pifon.methods.solved.start import Start, expected_weights
-from pifon.methods.solved.unknowns import Name, Values, spreads
+from pifon.methods.solved.start import Start, signal_weights
+from pifon.methods.solved.unknowns import Name, Values, prior_variances
 
 
 class Observation:
@@ -33,8 +33,8 @@ class Observation:
         self.positions, self.inner = tensor(lattice.positions.T), tensor(lattice.inner)
         self.phase, self.magnitude = tensor(start.phase), tensor(start.magnitude)
         self.transceive = measurement.transceive
-        self.expected = expected_weights(measurement)
-        self.first_weights = [start.weights, *self.expected[1:]]
+        self.signal_weights = signal_weights(measurement)
+        self.first_weights = [start.weights, *self.signal_weights[1:]]
         self.unturn = torch.polar(torch.ones_like(self.phase), -self.phase)
 
         # h ∗ φ = φ + blurring ∗ ∇²φ, which unlike φ itself does not jump at the body's edge.
@@ -51,7 +51,7 @@ class Observation:
         # Offsets along a parabola would pass for conductivity, and chance leaves next to none.
         self.trend = torch.linalg.qr(torch.vander(torch.linspace(-1, 1, count), 3))[0]
         spread = TUNING.boundary_spread if self.in_each_voxel else TUNING.smoothed_spread
-        self.variances = spreads(
+        self.variances = prior_variances(
             {
                 "boundary_phase": (len(self.edge), TUNING.boundary_spread),
                 "boundary_magnitude": (len(self.edge) if self.has_magnitude else 0, spread),
@@ -87,7 +87,7 @@ class Observation:
         return residuals
 
     def fitted(self, values: Values, fields: Tensor, details: list[Tensor]) -> np.ndarray:
-        """B1+ or its phase as a scan without noise would have it, given the residuals' detail."""
+        """B1+ or its phase without noise: the model's detail, on the data's smooth part."""
         start = self.start
         phase = start.phase + self.lattice.positions @ start.ramp + details[0].numpy()
         if not self.has_magnitude:

@@ -1,4 +1,4 @@
-"""What a user may set of `variant=solved`, and every number that was tuned."""
+"""The options of `variant=solved`, and the main tuned numbers. Others are by their code."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple

@@ -20,7 +20,7 @@ from pifon.methods.solved.guidance import Guidance, gate
 from pifon.methods.solved.lattice import Lattice
 from pifon.methods.solved.medium import (
     Medium,
-    contrasts,
+    coefficients,
     equation_error,
     grown,
     nearby,
@@ -75,7 +75,7 @@ def posterior_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) ->
     relative = positive(expected + deviation)
     permittivity = medium.properties(parts._replace(relative=relative)).permittivity
 
-    of_guides = (error / 2) ** 2 + _of_guides(fit, medium, relative)
+    of_guides = (error / 2) ** 2 + _without_deviations(fit, medium, relative)
     of_deviation = TUNING.detail_error * nearby(deviation.abs(), lattice)
     systematic = of_guides + (fitted - deviation) ** 2 + of_deviation**2
     systematic += nearby(_steps(deviation, lattice), lattice) ** 2  # its edge may be sharp
@@ -94,7 +94,7 @@ def posterior_of(fit: Fit, medium: Medium, fields: Tensor, scan: Measurement) ->
 
     guidance = _on_scan(medium.guidance, scan)
     # Where the scan's grid is finer than the fit's, the guides add their detail.
-    of_tissues = contrasts(medium.guidance, values) @ medium.guidance.unmixing
+    of_tissues = coefficients(medium.guidance, values) @ medium.guidance.unmixing
     as_fitted = on_scan(of_tissues @ medium.guidance.fractions)
     detail = (of_tissues @ guidance.fractions).numpy() - as_fitted
     detailed = positive(torch.from_numpy(on_scan(expected + deviation) + detail)).numpy()
@@ -123,7 +123,7 @@ def _is_mirrored(fit: Fit, fields: Tensor) -> bool:
     return bool(fit.state.values["mirror"] - 2 * spread > 0.6 and difference > TUNING.handedness)
 
 
-def _of_guides(fit: Fit, medium: Medium, relative: Tensor) -> Tensor:
+def _without_deviations(fit: Fit, medium: Medium, relative: Tensor) -> Tensor:
     """The variance of σ over σ̄ that there would be with no deviation."""
     guidance, lattice, first = medium.guidance, fit.model.lattice, medium.guidance.counts[0]
     added = fit.state.values["contrasts"] @ guidance.features[first:]
@@ -139,7 +139,7 @@ def _of_guides(fit: Fit, medium: Medium, relative: Tensor) -> Tensor:
 
 
 def _steps(values: Tensor, lattice: Lattice) -> Tensor:
-    """The gradient's size, for each voxel's side."""
+    """The gradient's size, per voxel and not per metre."""
     return torch.from_numpy(np.linalg.norm(lattice.gradient(values.numpy()), axis=0))
 
 

@@ -38,7 +38,10 @@ class Evidence(NamedTuple):
 def estimated(
     bumps: Bumps, carrier: Tensor | None, evidence: Evidence, doubts: Doubts, shared: float
 ) -> tuple[float, Tensor]:
-    """The `shared` variance after a step of Fisher's scoring from zero or its last; and each's."""
+    """The variance that these bumps share, and each one's.
+
+    The first is a step of Fisher's scoring on from `shared`, which is zero in the first round.
+    """
     squares = torch.ones_like(doubts.error) if carrier is None else carrier**2
     error, trust, fluid, size = (
         (bumps.sums(each * squares) / bumps.sums(squares).clamp(min=1e-9)).ravel()
@@ -53,13 +56,15 @@ def estimated(
     # At first each size claims what all of them will share.
     shared = min(max(found if shared else found / _DAMPING, shared / _DAMPING, _LEAST), _MOST)
 
-    expected = shared + 1 / precision + error / size.clamp(min=1e-6)
-    ratios = bumps.pooled(powers / expected)
+    # What a bump would show if it had no variance of its own.
+    null_power = shared + 1 / precision + error / size.clamp(min=1e-6)
+    ratios = bumps.pooled(powers / null_power)
     # The curvature is too rough to say what the errors give. The bumps' own scatter does.
     scatter = ratios[precision >= precision.mean() / 20].median().clamp(min=1)
+    # None gets one among outliers, or for a rise within fluid.
     belief = (trust * (1 - 2 * fluid * (bumps.pooled(alone) > 0)).clamp(min=0)) ** 3
     belief *= precision > precision.mean() / 1000
-    own = (belief * ratios - scatter * threshold(bumps)).clamp(min=0) * expected
+    own = (belief * ratios - scatter * threshold(bumps)).clamp(min=0) * null_power
     return shared, shared + own.minimum(belief * _MOST)
 
 

@@ -40,7 +40,7 @@ def reconstruct(options: SolvedOptions, task: Task) -> Maps:
         voxels = Voxels(coarse.mask, coarse.grid.affine)
         guidance = Guidance(guides_of(scan), region_guide(scan), voxels, np.eye(4))
         fit = Fit(Model(coarse, options), guidance, options)
-        _finish(fit, task)
+        _run_rounds(fit, task)
         maps = _maps(fit, scan)
     if np.array_equal(factors, coarseness(scan, scan.mask.size)):
         return maps
@@ -53,7 +53,7 @@ def reconstruct(options: SolvedOptions, task: Task) -> Maps:
     return replace(maps, warnings=(*maps.warnings, warning))
 
 
-def _finish(fit: Fit, task: Task) -> None:
+def _run_rounds(fit: Fit, task: Task) -> None:
     """From the checkpoint, if there is one. It holds the state after the last whole round."""
     checkpoints = task.checkpoints
     saved = task.checkpoints.load()
@@ -93,8 +93,8 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
     arrays |= {"weight": weights / weights.max()} | _field(fit, simulated, scan)
     if scan.magnitude is not None:
         arrays["permittivity"] = posterior.permittivity
-    shares = findings.explained(posterior)
-    is_guided = max(shares.values(), default=0) > 0.5
+    explained = findings.explained_variance(posterior)
+    is_guided = findings.is_guided(explained)
     if fit.options.uncertainty:
         arrays["conductivity_sd"] = posterior.conductivity_spread.total
         if scan.magnitude is not None:
@@ -115,12 +115,12 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
         region_values=tables.region_rows(posterior, scan),
         compartments=compartments,
         departures=departures.clear_departures(posterior, scan) if is_guided else [],
-        findings=findings.findings(fit, medium, posterior, scan, shares)
+        findings=findings.findings(fit, medium, posterior, scan, explained)
         + tables.listed(compartments),
         fractions=findings.largest_fractions(posterior, scan),
         **arrays,
     )
-    return replace(maps, warnings=findings.warnings(fit, posterior, scan, maps, shares))
+    return replace(maps, warnings=findings.warnings(fit, posterior, scan, maps, explained))
 
 
 def _field(fit: Fit, simulated: Simulated, scan: Measurement) -> dict[str, np.ndarray]:

@@ -84,7 +84,7 @@ def find_start(
         )
     scale = float(np.median(magnitude))
     phase = phase - lattice.positions @ ramp
-    weights = expected_weights(measurement)[0]
+    weights = signal_weights(measurement)[0]
     mended = phase
     if options.discount_outliers:
         mended, weights = _mended(phase, smooth_phase, weights, box, lattice)
@@ -112,7 +112,7 @@ def _of_channels(measurement: Measurement, lattice: Lattice) -> Start:
     return Start(
         phase=np.angle(fields),
         mended_phase=np.angle(fields),
-        weights=torch.stack(expected_weights(measurement)).mean(0),
+        weights=torch.stack(signal_weights(measurement)).mean(0),
         smooth_phase=np.zeros(lattice.size),
         has_ramp=False,
         ramp=np.zeros(3),
@@ -138,7 +138,7 @@ def first_levels(start: Start, lattice: Lattice, members: Tensor) -> Tensor:
     return (means / means[0]).nan_to_num(1).clamp(1 / _FURTHEST_LEVEL, _FURTHEST_LEVEL).log()
 
 
-def expected_weights(measurement: Measurement) -> list[Tensor]:
+def signal_weights(measurement: Measurement) -> list[Tensor]:
     """From the signal's strength: of the phase, and of a magnitude that each voxel has."""
     mask = measurement.mask
     weights = voxel_weights(measurement)

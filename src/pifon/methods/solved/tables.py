@@ -85,12 +85,12 @@ def _row(
         value = centre(values[purest])
         random, systematic = (s[purest].mean() for s in spread)
         impurity = (1 - min(shares.max(), 1)) * values.std()
-        deviation = float(np.sqrt(random**2 / independent + systematic**2 + impurity**2))
+        sd = float(np.sqrt(random**2 / independent + systematic**2 + impurity**2))
         row |= {
             name: float(value),
-            f"{name}_std": deviation,
-            f"{name}_low": max(0.0, float(value) - NORMAL_95 * deviation),
-            f"{name}_high": float(value) + NORMAL_95 * deviation,
-            f"{name}_determined": bool(NORMAL_95 * deviation < _UNDETERMINED[name] * value),
+            f"{name}_std": sd,
+            f"{name}_low": max(0.0, float(value) - NORMAL_95 * sd),
+            f"{name}_high": float(value) + NORMAL_95 * sd,
+            f"{name}_determined": bool(NORMAL_95 * sd < _UNDETERMINED[name] * value),
         }
     return row

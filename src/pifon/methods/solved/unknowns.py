@@ -1,4 +1,4 @@
-"""The unknowns of a fit, by name. Each starts at zero, and has a Gaussian prior about it."""
+"""The unknowns of a fit, by name. Each has a Gaussian prior about zero."""
 
 from typing import Literal, NewType
 
@@ -9,12 +9,12 @@ Layer = NewType("Layer", str)  # the heights of one size of a `Deviation`'s bump
 Name = (
     Literal[
         # The medium, θ.
-        "level",  # ln σ̄ of each compartment
+        "level",  # ln(σ̄ / typical σ) of each compartment
         "tissues",  # the contrasts of the first guide's tissues
         "contrasts",  # those of what the later guides add
         "regions",
         "motion",  # of the guides, within one round
-        "permittivity_level",  # ln εr
+        "permittivity_level",  # ln(εr / typical εr)
         "permittivity",  # what each of `Guidance.materials` adds to that
         # The scan's nuisances, ν.
         "boundary_phase",
@@ -30,8 +30,8 @@ Name = (
 Values = dict[Name, Tensor]
 
 
-def spreads(blocks: dict[Name, tuple[int, float]]) -> Values:
-    """The priors' variances, from each block's size and standard deviation."""
+def prior_variances(blocks: dict[Name, tuple[int, float]]) -> Values:
+    """From each block's size and standard deviation."""
     return {name: torch.full([size], spread**2) for name, (size, spread) in blocks.items()}
 
 
