@@ -96,7 +96,8 @@ def _tables(maps: Maps, truth: Maps | None, metrics: dict[str, Any]) -> dict[str
         tables["Departures from the guides"] = (
             "Where the field clearly shows another conductivity than the images and the labels "
             "suggest. Places are in the frame of the scan's affine. A phase that is spoilt there, "
-            "by flow or by air nearby, looks the same.",
+            "by flow or by air nearby, looks the same. A small one may also be the model's own "
+            "error: simulated heads list some that are not there.",
             [_departure(row) for row in maps.departures],
         )
     if maps.compartments:
