@@ -53,6 +53,7 @@ def test_each_kind_of_sampling_is_found(blank):
     assert "partial Fourier of 0.7" in partial.described(np.full(3, 0.002))
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_a_filtered_head_needs_its_point_spread(simulate):
     scan, truth = simulate(*LABELLED, "phantom.acquisition.window=1")
@@ -62,6 +63,7 @@ def test_a_filtered_head_needs_its_point_spread(simulate):
     assert error(maps, truth) < min(0.25, 0.6 * ignored)
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_a_zero_filled_head_is_mapped_on_its_own_grid(simulate):
     scan, truth = simulate(*LABELLED, "phantom.acquisition.zero_filling=2")
@@ -71,6 +73,7 @@ def test_a_zero_filled_head_is_mapped_on_its_own_grid(simulate):
     assert not any("interpolated" in warning for warning in maps.warnings)
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_ringing_needs_the_spectrum_of_the_errors(simulate, monkeypatch):
     scan, truth = simulate(*LABELLED)
@@ -86,6 +89,7 @@ def test_ringing_needs_the_spectrum_of_the_errors(simulate, monkeypatch):
     assert weighed < GOOD < error(pifon.reconstruct(scan), truth)
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_a_reference_gives_back_the_csf_that_the_labels_lack(simulate):
     scan, truth = simulate(*SMALL_HEAD, "phantom.labels=true", "phantom.reference=true")
@@ -123,6 +127,7 @@ def patient(simulate):
     return scan, np.abs(truth.conductivity - 1) < 0.01, truth
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_a_lesion_that_no_guide_shows_is_listed_where_it_is(patient, simulate):
     scan, inside, _ = patient
@@ -137,6 +142,7 @@ def test_a_lesion_that_no_guide_shows_is_listed_where_it_is(patient, simulate):
     assert not pifon.reconstruct(simulate(*SMALL_HEAD, "phantom.labels=true")[0]).departures
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_each_of_hundreds_of_regions_gets_an_interval(patient, tmp_path):
     scan, inside, truth = patient
