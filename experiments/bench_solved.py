@@ -8,9 +8,9 @@ from harness import OUTPUTS, best_of, reconstruct, release_source, timed
 from heads import HEAD, Row
 from protocols import PATIENT, files_of
 
-from pifon.methods.solved.equation import Equation
-from pifon.methods.solved.lattice import Lattice
-from pifon.methods.solved.stencil import residual
+from pifon.field.equation import Equation
+from pifon.field.lattice import Lattice
+from pifon.field.stencil import residual
 
 RELEASE = "3f44be2"
 FOLDER = OUTPUTS / "bench"

@@ -28,7 +28,7 @@ def pytest_collection_modifyitems(config, items):
 def no_steps(request, monkeypatch):
     if request.config.getoption("--no-steps"):
         monkeypatch.setattr("pifon.methods.pinn.recipe.Schedule.rate", lambda *_: 0.0)
-        monkeypatch.setattr("pifon.methods.solved.descent.descend", lambda *_: iter(()))
+        monkeypatch.setattr("pifon.methods.solved.fit.descent.descend", lambda *_: iter(()))
 
 
 @pytest.fixture(autouse=True)
@@ -62,7 +62,7 @@ def private_folders(tmp_path_factory, monkeypatch):
 @pytest.fixture
 def wrong_start(monkeypatch):
     """`solved` starts from half again too much σ, since in a uniform body it would start right."""
-    target = "pifon.methods.solved.start.conductivity_of"
+    target = "pifon.methods.solved.model.start.conductivity_of"
     monkeypatch.setattr(target, lambda *arguments: 1.5 * conductivity_of(*arguments))
 
 

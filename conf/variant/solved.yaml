@@ -1,5 +1,6 @@
 name: solved
-iterations: 40 # scales the fit, whose rounds take about twice so many steps of L-BFGS in all
+iterations: 40 # the budget: each stage of the fit may take four times so many steps of L-BFGS
+tolerance: 0.15 # a stage ends when a round moves the map by less, in standard deviations
 smoothing: auto # divides the deviations' variances, which come from the data; auto is 1
 permittivity: auto # the typical εr, where no B1+ map measures it; auto is brain tissue's
 fit_ramp: true # fit a linear ramp of a transceive phase, as an echo that is off centre leaves
@@ -8,3 +9,14 @@ uncertainty: true # store the maps of it, and `departure`. The tables have their
 estimate_bz: true # allow for the Bz that goes with the field's curvature along the bore
 solver_iterations: 200 # after which a solve for the field counts as failed
 most_voxels: 2500000 # a larger body is fitted on a coarser grid
+blocks: [] # further unknowns, as module:Class. See docs/extending.md
+
+priors: # the standard deviations of Gaussian priors
+  contrast: 1.0 # of a tissue's or a region's σ over the mean σ, and of the logarithm of each level
+  permittivity: 0.3 # of a tissue's ln εr, beyond what follows from its σ
+  deviation: 1.5 # the most that the data may give a bump's height, over the mean σ
+  boundary: 0.1 # of the field on the boundary about the data, in rad or as a share of the magnitude
+  b1_map_boundary: 0.02 # the same for a magnitude from a coarse B1+ map, which is smoothed first
+  common_phase: 0.3 # rad, of each term of the polynomial that transmit channels share
+  ramp: 5.0 # rad/m, of the transmit field's mean slope over the body
+  motion: 0.002 # m, of the guides' shift in one round

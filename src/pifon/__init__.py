@@ -18,11 +18,13 @@ if TYPE_CHECKING:
     from pifon.methods.base import Method, Task
     from pifon.methods.pinn.module import PifonModule
     from pifon.methods.pinn.sampling import PifonData
+    from pifon.methods.solved.model.blocks import Block
     from pifon.physics import residuals
     from pifon.physics.jet import Jet
 
 __version__ = "0.3.0"
 __all__ = [
+    "Block",
     "ConvergenceError",
     "Grid",
     "InputError",
@@ -43,6 +45,7 @@ __all__ = [
 
 # Imported on first use, so that `pifon --help` does not wait for PyTorch.
 _HOMES = {
+    "Block": "methods.solved.model.blocks",
     "Grid": "data.grid",
     "Jet": "physics.jet",
     "Maps": "data.measurement",

@@ -13,7 +13,7 @@ import pifon
 from pifon.data.image import Image
 from pifon.data.kspace import KSpace
 from pifon.io.result import read_result
-from pifon.methods.solved.errors import Errors
+from pifon.methods.solved.noise.errors import Errors
 from pifon.preprocess.companions import with_labels
 from pifon.preprocess.faults import has_bands, remaining_faults
 from pifon.preprocess.kspace import find_kspace
@@ -82,7 +82,7 @@ def test_ringing_needs_the_spectrum_of_the_errors(simulate, monkeypatch):
     weighed = error(pifon.reconstruct(scan), truth)
 
     def white(errors, residual, *_):
-        level = (errors.weights * errors.detail(residual) ** 2).mean()
+        level = (errors.weights * errors.mean.detail(residual) ** 2).mean()
         return replace(errors, spectrum=level * torch.ones_like(errors.box.k_squared))
 
     monkeypatch.setattr(Errors, "with_spectrum", white)

@@ -172,7 +172,7 @@ def test_a_stopped_fit_resumes_to_the_same_maps(inclusion, tmp_path, monkeypatch
     monkeypatch.setattr(checkpoints.Checkpoints, "saved", stop_once)
     with pytest.raises(KeyboardInterrupt):
         pifon.reconstruct(scan, out=tmp_path)
-    rounds = checkpoints.load_checkpoint(tmp_path / "checkpoints/last.ckpt")["fit"]["history"]
+    rounds = checkpoints.load_checkpoint(tmp_path / "checkpoints/last.ckpt")["state"]["history"]
     assert bool(rounds) == (saves > 2)
     resumed = pifon.reconstruct(scan, out=tmp_path)
     np.testing.assert_array_equal(resumed.conductivity, whole.conductivity)

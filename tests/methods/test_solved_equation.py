@@ -12,16 +12,16 @@ import pifon
 from pifon.data.image import Image
 from pifon.data.kspace import KSpace, Window
 from pifon.data.measurement import Slices
-from pifon.methods.solved.axial_field import axial_flux
-from pifon.methods.solved.equation import Equation
-from pifon.methods.solved.errors import Errors
-from pifon.methods.solved.fit import Fit
-from pifon.methods.solved.forward import ForwardModel
-from pifon.methods.solved.guidance import Guidance
-from pifon.methods.solved.lattice import Lattice
-from pifon.methods.solved.lbfgs import Point, descend
-from pifon.methods.solved.objective import Model, Objective
-from pifon.methods.solved.options import Round, SolvedOptions
+from pifon.field.axial_field import axial_flux
+from pifon.field.equation import Equation
+from pifon.field.forward import ForwardModel
+from pifon.field.lattice import Lattice
+from pifon.methods.solved.fit.course import Fit
+from pifon.methods.solved.fit.lbfgs import Point, descend
+from pifon.methods.solved.model.guidance import Guidance
+from pifon.methods.solved.model.scan import Model
+from pifon.methods.solved.noise.errors import Errors
+from pifon.methods.solved.options import SolvedOptions
 from pifon.physics.medium import complex_permittivity, vacuum_wavenumber
 from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.companions import with_magnitude
@@ -83,28 +83,34 @@ def test_the_adjoint_gradient_of_each_unknown_matches_finite_differences(kind, s
 
     model, voxels = Model(scan, SolvedOptions()), Voxels(scan.mask, scan.grid.affine)
     guidance = Guidance(guides_of(scan), region_guide(scan), voxels, np.eye(4))
-    fit = Fit(model, guidance, SolvedOptions())
+    fit = Fit(model, guidance)
     torch.manual_seed(0)
-    values = fit.state.values
-    values |= {n: 0.05 * torch.randn_like(each) for n, each in values.items() if n != "motion"}
-    medium = fit.medium(Round(1, ("placement", "deviations")))
-    values |= {name: 0.05 * torch.randn(bumps.size) for name, bumps in medium.layers.items()}
-    errors = [Errors(model.box, w, 1e-4 + model.box.k_squared / 1e9) for w in fit.state.weights]
-    objective = Objective(model, medium, [*errors, None][: 1 + (kind != "phase")])
-    free = [name for name, each in values.items() if len(each)]
-    _, gradients, guess = objective.misfit(values, free, model.first_guess, 1e-5)
+    values = fit.begin_round(fit.stages[0]).state.values
+    values = {name: 0.05 * torch.randn_like(each) for name, each in values.items()}
+    values["tissues"] = torch.tensor([-0.3, 0.3])  # enough contrast for the ramp to be fitted
+    fit.state = replace(fit.state, values=values)
+    terms = model.observation.terms
+    errors = [Errors(t.box, w, 1e-4 + t.box.k_squared / 1e9) for t in terms for w in t.weights]
+    names = set()
+    for stage in fit.stages[1:]:
+        now = fit.begin_round(stage)
+        values = now.state.values
+        values |= {b.name: 0.05 * torch.randn_like(b.variances) for b in now.deviations}
 
-    assert {"tissues", "contrasts", "regions", "motion", "gain 0", "unlabelled 0"} < set(free)
-    for name, gradient in zip(free, gradients, strict=True):
-        direction = gradient.sign() * torch.rand(gradient.shape)
-        step = direction * min(
-            3e-4 if name == "motion" else 3e-3, 30 / float(gradient @ direction + 1e-9)
-        )
-        up, down = (
-            objective.misfit(values | {name: values[name] + sign * step}, free, guess, 1e-5)[0]
-            for sign in (1, -1)
-        )
-        assert (up - down) / 2 == pytest.approx(float(gradient @ step), rel=0.03, abs=0.02), name
+        def misfit(values, now=now):
+            simulated = now.objective.simulate(values, now.guess, 1e-5)
+            return now.objective.misfit(simulated, errors, now.guess, 1e-5)
+
+        for block, gradient in zip(now.objective.free, misfit(values)[1].by, strict=True):
+            name, direction = block.name, gradient.sign() * torch.rand(gradient.shape)
+            length = 3e-4 if name == "motion" else 3e-3
+            step = direction * min(length, 30 / float(gradient @ direction + 1e-9))
+            up, down = (misfit(values | {name: values[name] + s * step})[0] for s in (1, -1))
+            expected = pytest.approx(float(gradient @ step), rel=0.03, abs=0.02)
+            assert (up - down) / 2 == expected, name
+            names.add(name)
+    assert {"tissues", "contrasts", "regions", "motion", "gain", "unlabelled"} < names
+    assert ("ramp" in names) == scan.transceive
 
 
 def test_a_step_that_the_solver_cannot_follow_is_shortened():

@@ -36,6 +36,8 @@ if FORMAT >= 2:
     COMMANDS["guided"] = GUIDED
     COMMANDS["resampled"] = [*COMMANDS["networks"], "variant.resamplings=2"]
     COMMANDS["stopped-solved"] = [*RECONSTRUCT, *SOLVED, "variant.iterations=400"]
+if FORMAT >= 3:
+    COMMANDS["outlined"] = [*RECONSTRUCT, *SOLVED, "--regions", "regions.nii"]
 HASTY = f"import pifon.{'run' if FORMAT == 1 else 'methods'}.checkpoints as c, pifon.cli as m; "
 HASTY += "c.SECONDS_BETWEEN = 0.05; m.main()"
 
@@ -52,6 +54,7 @@ def save_scan():
         "phase": 2 * np.angle(field),
         "mask": r < 0.056,
         "labels": 1 + (x > 0),
+        "regions": (r < 0.03) & (y > 0),
         "image": (r < 0.056) * (100 + 20 * (x > 0) + 1000 * noise[0]),
     }
     for name, array in arrays.items():

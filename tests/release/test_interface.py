@@ -1,9 +1,12 @@
 """Programs that were written against each release, with its names, options and keys."""
 
+import inspect
 import json
+import re
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -14,13 +17,14 @@ from hydra.utils import get_class
 from scans import GEOMETRY, SIDES, addresses, nifti_options, save_nifti, scan
 
 import pifon
+from pifon.data.remarks import Code
 from pifon.methods.registry import build_method
 from pifon.run.config import compose
 from pifon.run.identity import as_begun
 
 # By format, what its release composed from each choice of each group.
 RELEASED = {
-    n: json.loads(Path(__file__).with_name(f"format-{n}-keys.json").read_text()) for n in (1, 2)
+    n: json.loads(Path(__file__).with_name(f"format-{n}-keys.json").read_text()) for n in (1, 2, 3)
 }
 KEYS = RELEASED[1]
 FLOW = {"default_flow_style": True, "width": 999, "allow_unicode": True}
@@ -28,6 +32,20 @@ MAGNITUDE, PHASE, MASK = scan()
 # Keys with a better default since format 1. docs/architecture.md lists them.
 IMPROVED = ["variant.most_voxels", "schedule.steps", "schedule.learning_rate"]
 IMPROVED += ["schedule.measured_batch", "schedule.collocation_batch"]
+# As format 3 released them.
+BIDS_OPTIONS = """
+--bids-filter-file --derivatives --dry-run --help --overwrite --participant-label
+--participant_label --session-label --session_label --variant
+"""
+CODES = """
+geometry frequency sidecar-unreadable option-contradicts-sidecar wrong-kind-of-image other-patient
+image-unused phase-unit mask labels-lost registration single-echo receive-array bands fringe-line
+noise-in-mask alternating-slices slice-offsets few-slices high-field few-channels input-unused
+networks-on-anatomy coarsened interpolated-b1-map guide-does-not-fit guide-has-more misregistered
+mirrored undetermined uncertain-level implausible-value misfit guides no-guides
+departures-not-sought shift k-space ramp outliers modelled-magnitude may-be-missed compartment
+resolution edges finish resampling other
+"""
 
 
 @pytest.mark.parametrize("version, choice", [(n, c) for n in RELEASED for c in RELEASED[n]])
@@ -47,9 +65,7 @@ def test_each_key_has_its_default_and_can_be_set(version, choice):
 def test_keys_that_have_no_use_are_accepted_with_a_note(capsys):
     scan = uniform_scan((10, 10, 10), snr=100)
     pifon.reconstruct(scan, "solved", overrides=["variant.name=simplified", *BRIEF])
-    assert (
-        "variant.solver_iterations, variant.uncertainty: only for solved" in capsys.readouterr().out
-    )
+    assert re.search("variant.solver_iterations, .*: only for solved", capsys.readouterr().out)
     pifon.reconstruct(scan, "solved", overrides=["schedule.steps=8"])
     assert "variant.iterations shortens solved" in capsys.readouterr().out
 
@@ -184,6 +200,34 @@ def test_the_options_and_names_of_format_2_work(tmp_path, monkeypatch):
     words += ["--fractions", "s.npz:/half", "--axes", "xyz", *GEOMETRY, "--variant", "helmholtz"]
     assert command("reconstruct", *words, "--mask", "s.npz:/mask", "--out", "a") == 0
     assert command("bids", "--help") == 0
+
+
+def test_the_options_and_names_of_format_3_work(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    outline = MASK * (np.indices(MASK.shape)[0] > 8)
+    words = [*nifti_options(tmp_path), "--regions", save_nifti(tmp_path / "r.nii", 1.0 * outline)]
+    words += ["--labels", "mask.nii", "--variant", "solved", "variant.iterations=2"]
+    assert command("reconstruct", *words, "--out", "a") == 0
+    assert command("evaluate", "a", "--labels", "mask.nii", "--no-move") == 0
+    assert command("predict", "a", "--like", "mask.nii", "--no-move", "--out", "p") == 0
+
+    files = {"phase": "phase.nii.gz", "magnitude": "b1.nii.gz", "mask": "mask.nii"}
+    loaded = pifon.load(regions="r.nii", **files)
+    maps = pifon.reconstruct(loaded, overrides=["variant.iterations=2"])
+    assert maps.finding("ramp") and maps.finding("finish") is None
+    assert len(maps.warning_codes) == len(maps.warnings)
+    assert maps.permittivity_sd.shape == maps.regions.shape == MASK.shape
+    assert maps.region_values[0].keys() >= {"region", "conductivity_low", "conductivity_high"}
+    assert (maps.departure, maps.departures, maps.registration) == (None, [], None)
+    assert maps.compartments[0].keys() >= {"compartment", "x", "y", "z", "volume", "conductivity"}
+    assert all(row.keys() >= {"step", "misfit", "total"} for row in maps.history)
+    assert "phase_increments" in inspect.signature(pifon.load).parameters
+    for phantom in ("mie", "cylinder", "four_compartment"):
+        assert compose([f"phantom={phantom}", "network=paper", "schedule=paper"]).network
+    capsys.readouterr()
+    assert command("bids", "--help") == 0
+    assert set(re.findall(r"--[\w-]+", capsys.readouterr().out)) >= set(BIDS_OPTIONS.split())
+    assert set(get_args(Code)) >= set(CODES.split())
 
 
 @pytest.mark.parametrize("variant", ["auto", "generalized"])

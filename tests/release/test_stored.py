@@ -16,7 +16,7 @@ from pifon.io.result import read_result
 FINISHED = ["helmholtz", "convection_reaction", "networks", "solved"]
 
 
-@pytest.fixture(params=[1, 2], ids="format-{}".format)
+@pytest.fixture(params=[1, 2, 3], ids="format-{}".format)
 def version(request):
     return request.param
 
@@ -40,7 +40,7 @@ def test_a_finished_run_is_read_evaluated_and_sampled(commands, version, run):
     maps = read_result(Path(run)).maps
     with h5py.File(f"{run}/result.h5") as file:
         assert file.attrs["format_version"] == version
-        assert set(file) - {"tissues"} == set(maps.arrays())
+        assert set(file) - {"tissues", "compartments"} == set(maps.arrays())
         assert len(maps.tissues) == (2 if run == "solved" else 0)
     for name, array in maps.arrays().items():
         np.testing.assert_array_equal(array, stored(run, name))
@@ -73,6 +73,24 @@ def test_what_format_2_added_is_read(commands, run):
     assert (maps.registration, maps.departure, maps.region_values) == (None, None, [])
     assert pifon("evaluate", run) == 0
     assert ",low,high" in Path(run, "evaluation.csv").read_text()
+
+
+@pytest.mark.parametrize("version", [3])
+@pytest.mark.parametrize("run", ["solved", "guided", "outlined", "resampled"])
+def test_what_format_3_added_is_read(commands, run):
+    maps = read_result(Path(run)).maps
+    with h5py.File(f"{run}/result.h5") as file:
+        for name, item in file.items():
+            if isinstance(item, h5py.Group):
+                for column in item:
+                    assert [row[column] for row in getattr(maps, name)] == list(item[column])
+            else:
+                np.testing.assert_array_equal(getattr(maps, name), item[()])
+        assert maps.warning_codes == json.loads(file.attrs["warning_codes"])
+        assert maps.history == json.loads(file.attrs["history"])
+        assert all(map(maps.finding, json.loads(file.attrs["finding_codes"])))
+        np.testing.assert_array_equal(maps.registration, file.attrs.get("registration"))
+    assert len(maps.region_values) == (run == "outlined")
 
 
 def test_stopped_networks_resume(commands, capsys):

@@ -4,9 +4,11 @@ import atexit
 import ctypes
 import gc
 from contextlib import suppress
+from importlib import import_module
+from threading import Thread
 
 _ALLOCATIONS = 200_000  # between two searches for cycles, in place of Python's 700
-_M_ARENA_MAX = -8  # of glibc's mallopt
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's mallopt
 
 
 def collect_seldom() -> None:
@@ -16,9 +18,20 @@ def collect_seldom() -> None:
 
 
 def share_one_heap() -> None:
-    """glibc gives each thread a heap, and what one has freed is of no use to the others."""
+    """glibc gives each thread a heap, and what one has freed is of no use to the others.
+
+    The one heap also keeps some freed arrays, since fresh pages are slow to come by.
+    """
     with suppress(OSError, AttributeError):  # another C library
-        ctypes.CDLL("libc.so.6").mallopt(_M_ARENA_MAX, 1)
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_MMAP_THRESHOLD, 2**24)
+        mallopt(_M_TRIM_THRESHOLD, 2**27)
+
+
+def import_meanwhile(*modules: str) -> None:
+    """Import these in a thread, while the caller does work that releases the interpreter."""
+    Thread(target=lambda: [import_module(name) for name in modules]).start()
 
 
 def return_memory() -> None:

@@ -39,6 +39,7 @@ Code = Literal[
     "uncertain-level",
     "implausible-value",
     "misfit",
+    "not-converged",
     # Findings.
     "guides",
     "no-guides",
@@ -50,6 +51,7 @@ Code = Literal[
     "modelled-magnitude",
     "may-be-missed",
     "compartment",
+    "block",
     "resolution",
     "edges",
     "finish",

@@ -9,7 +9,7 @@ from pifon.data.errors import InputError
 from pifon.io.atomic import write_atomically
 from pifon.io.result import check_version
 
-FORMAT_VERSION = 3  # versions 1 and 2 differ only in the state of `variant=solved`
+FORMAT_VERSION = 4  # the earlier ones differ only in the state of `variant=solved`
 
 
 def save_checkpoint(state: dict[str, Any], path: Path) -> None:

@@ -15,7 +15,7 @@ from pifon.data.measurement import Maps, as_motion
 from pifon.data.remarks import Code, Remark, code_of
 from pifon.io.atomic import write_atomically
 
-FORMAT_VERSION = 3  # docs/architecture.md says what the earlier ones lack
+FORMAT_VERSION = 4  # docs/architecture.md says what the earlier ones lack
 UNITS = {
     "conductivity": "S/m",
     "conductivity_sd": "S/m",

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pifon.data.errors import InputError
+from pifon.data.grid import Grid
 from pifon.data.image import Image, overlaps
 from pifon.data.measurement import Measurement
 from pifon.data.voxels import scatter
@@ -29,6 +30,7 @@ _OUTLYING = 3.0  # standard deviations
 class MapSamples(NamedTuple):
     """The map's voxels that lie in the body. Values are in the map's own scale."""
 
+    where: Image  # of bools: those voxels, on the map's grid with axes x, y, z
     averaging: sparse.csr_array  # (samples, voxels of the mask): each row sums to 1
     values: np.ndarray
     smooth: np.ndarray  # (voxels of the mask,): a polynomial's fit, free of noise and outliers
@@ -49,7 +51,8 @@ def map_samples(measurement: Measurement) -> MapSamples | None:
 
 
 def _sampled(b1_map: Image, measurement: Measurement) -> MapSamples:
-    mask = measurement.mask
+    mask, grid = measurement.mask, Grid(b1_map.values.shape, b1_map.affine)
+    b1_map = Image(grid.to_xyz(b1_map.values), grid.xyz.affine)
     known = np.isfinite(b1_map.values)
     shares = overlaps(known, b1_map.affine, Image(mask, measurement.grid.affine))[:, mask.ravel()]
     covered = shares.sum(1)
@@ -78,7 +81,9 @@ def _sampled(b1_map: Image, measurement: Measurement) -> MapSamples:
     errors = averaging @ smooth - values
     noise = max(robust_sd(errors), _LEAST_NOISE * float(np.median(values)))
     weights = 1 / np.maximum(np.abs(errors) / (_OUTLYING * noise), 1) ** 4
-    return MapSamples(averaging, values, smooth, noise, weights)
+    where = known.copy()
+    where[known] = inside
+    return MapSamples(Image(where, b1_map.affine), averaging, values, smooth, noise, weights)
 
 
 def _polynomial(

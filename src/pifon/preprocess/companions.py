@@ -48,6 +48,18 @@ def with_labels(scan: AnyBody, labels: Image, name: str = "labels") -> AnyBody:
     return _with(scan, name, labels, nearest.astype(np.int64))
 
 
+def with_labels_moved(scan: AnyBody, motion: np.ndarray) -> AnyBody:
+    """Move the labels and the regions by a further (4, 4) motion in m."""
+    for name in () if np.array_equal(motion, np.eye(4)) else ("labels", "regions"):
+        if (numbers := getattr(scan, name)) is not None:
+            image = scan.original(name) or Image(numbers, scan.grid.affine)
+            moved = on_grid(_likeliest(image)._replace(affine=motion @ image.affine), scan.grid, 0)
+            # A voxel at the grid's end that the motion leaves without a source keeps its number.
+            changes: dict[str, Any] = {name: np.where(np.isnan(moved), numbers, moved).astype(int)}
+            scan = replace(scan, **changes)
+    return scan
+
+
 def _likeliest(labels: Image) -> Image:
     if labels.values.ndim == 3:
         return labels
@@ -64,7 +76,7 @@ def with_anatomy(
     registers: bool,
 ) -> tuple[AnyBody, np.ndarray]:
     """The scan with these, and the (4, 4) motion that took the reference to the scan's image."""
-    motion = np.eye(4)
+    scan, motion = replace(scan, guides_may_move=registers), np.eye(4)
     if reference is not None:
         if registers:
             scan, motion = _find_motion(scan, reference)

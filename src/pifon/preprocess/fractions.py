@@ -1,6 +1,6 @@
 """Labels, probability maps and images, each as tissue fractions on its own grid."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ MOST_TISSUES = 256
 _MARGIN = 0.006  # m around the body, into which a guide may yet be moved
 _UNRINGING = 0.1, 0.8, 0.1
 _DIFFUSIONS = 4
+_RIM = 0.25  # of a class: with less of it off the body's surface, it is only a rim
 _EDGE = np.float32(3)  # times the lower quartile of the steps between neighbours
 
 
@@ -67,15 +68,24 @@ class Guide(NamedTuple):
         return self if self.source == "image" else self._replace(affine=motion @ self.affine)
 
 
-def guides_of(measurement: Measurement) -> list[Guide]:
-    """Of each source that the measurement has, the most explicit first."""
-    guides = [label_guide(measurement)] if measurement.labels is not None else []
-    if measurement.reference is not None:
-        guides.append(_classed("reference", *_around_body(measurement, "reference")))
-    if measurement.image is not None:
-        image = Image(_unrung(measurement.image), measurement.grid.affine)
-        guides.append(_classed("image", image, measurement.mask))
-    return guides
+def guides_of(measurement: Measurement, map_: Callable[..., Iterable[Guide]] = map) -> list[Guide]:
+    """Make a guide of each source that the measurement has, the most explicit first.
+
+    They are independent, so `map_` may make them side by side.
+    """
+    makers = {"labels": label_guide, "reference": _reference_guide, "image": _image_guide}
+    present = [make for name, make in makers.items() if getattr(measurement, name) is not None]
+    return list(map_(lambda make: make(measurement), present))
+
+
+def _reference_guide(measurement: Measurement) -> Guide:
+    return _classed("reference", *_around_body(measurement, "reference"))
+
+
+def _image_guide(measurement: Measurement) -> Guide:
+    assert measurement.image is not None
+    image = Image(_unrung(measurement.image), measurement.grid.affine)
+    return _classed("image", image, measurement.mask)
 
 
 def label_guide(measurement: Measurement) -> Guide:
@@ -151,8 +161,19 @@ def _classed(source: Source, image: Image, inside: np.ndarray) -> Guide:
         values = values[nearest_index(np.isfinite(values))]
     values = _denoised(values, inside)
     values /= bias_field(values, inside, image.spacing)
-    classes = tissue_fractions(values, inside)
+    classes = _without_rims(list(tissue_fractions(values, inside)), inside)
     return Guide(source, image.affine, [Part.of(each) for each in classes if each.any()], {})
+
+
+def _without_rims(classes: list[np.ndarray], inside: np.ndarray) -> list[np.ndarray]:
+    """Merge the darkest class into the next if it lines the surface, where air or a wall dims it.
+
+    It is no tissue, and the field could not tell its conductivity.
+    """
+    inner = ndimage.binary_erosion(inside.squeeze()).reshape(inside.shape)
+    if len(classes) > 1 and classes[0][inner].sum() < _RIM * classes[0][inside].sum():
+        return [classes[0] + classes[1], *classes[2:]]
+    return classes
 
 
 def _denoised(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

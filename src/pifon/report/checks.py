@@ -31,8 +31,8 @@ def draw_checks(scan: Measurement, maps: Maps) -> list[Check]:
     checks = [Check("Mask", question, _outlined(image, scan.mask, maps))]
     for name, guide in (
         ("reference", scan.reference),
-        ("labels", scan.labels),
-        ("regions", scan.regions),
+        ("labels", maps.labels),  # where the fit has them
+        ("regions", maps.regions),
     ):
         if guide is not None and guide is not image:
             question = f"Do the edges of the {name} lie on those of the image beneath?"
@@ -60,7 +60,7 @@ def _outlined(image: np.ndarray, guide: np.ndarray, maps: Maps) -> bytes:
         picture = np.where(edges[..., None], _OUTLINE, grey[..., None])
         drawn = sheet.plane(column, 0.05 + (PANEL - sheet.height(axis)) / 2, picture, axis)
         drawn.set_interpolation("antialiased")
-        drawn.axes.set_title(sheet.caption(axis), fontsize=9)
+        drawn.axes.set_title(sheet.caption(axis), y=1, fontsize=9)
     return png(sheet.figure)
 
 
@@ -82,6 +82,6 @@ def _fractions(maps: Maps) -> bytes:
         width, height = np.delete(volume.shape * fraction.spacing, axis)
         plane = volume.take(volume.shape[axis] // 2, axis).T
         axes.imshow(plane, "gray", vmin=0, vmax=1, origin="lower", extent=(0, width, 0, height))
-        axes.set_title(title, fontsize=9)
+        axes.set_title(title, y=1, fontsize=9)
         axes.set_axis_off()
     return png(figure)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pifon.data.errors import InputError
-from pifon.data.kspace import BROAD
 from pifon.data.measurement import Maps, Measurement
 from pifon.data.remarks import Remark
 from pifon.data.voxels import along_channels
 from pifon.physics.medium import HIGH_FIELD, conductivity_of
-from pifon.preprocess.estimates import Estimates, independent_channels
+from pifon.preprocess.acquired import unfiltered
+from pifon.preprocess.estimates import Estimates, estimate, independent_channels
 from pifon.preprocess.faults import noisy_share
 from pifon.preprocess.noise import voxel_weights
 from pifon.report.metrics import as_fitted, medians
@@ -162,10 +162,16 @@ def after(
 
 
 def _misfit_over_noise(measurement: Measurement, estimates: Estimates, maps: Maps) -> float:
+    # Behind a broad window the noise is smooth, and seems far smaller than it is. So it is taken
+    # from the scan with that window undone, which is also what some methods fit.
+    sharp = unfiltered(measurement)
+    noise = (estimates if sharp is measurement else estimate(sharp)).working_noise
+    return min(_misfit(each, maps) for each in {measurement, sharp}) / noise
+
+
+def _misfit(measurement: Measurement, maps: Maps) -> float:
     fitted = maps.phase if maps.b1plus is None else maps.b1plus
-    # Behind a broad window the noise is smooth, and seems far smaller than it is.
-    windows = measurement.kspace.windows if measurement.kspace else ()
-    if fitted is None or any(window.taper >= BROAD for window in windows):
+    if fitted is None:
         return 0.0
     squares = np.abs(fitted - as_fitted(measurement, maps)) ** 2
     squares /= 2 if np.iscomplexobj(fitted) else 1
@@ -174,4 +180,4 @@ def _misfit_over_noise(measurement: Measurement, estimates: Estimates, maps: Map
     weights = voxel_weights(measurement) if maps.weight is None else np.nan_to_num(maps.weight)
     weights = np.broadcast_to(along_channels(weights, squares), squares.shape)
     counted = np.isfinite(squares) & (weights > 0)
-    return np.sqrt(np.average(squares[counted], weights=weights[counted])) / estimates.working_noise
+    return float(np.sqrt(np.average(squares[counted], weights=weights[counted])))

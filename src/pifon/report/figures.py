@@ -1,4 +1,7 @@
-"""The report's figures, as PNG."""
+"""The report's figures, as PNG.
+
+Each title is given its height `y`, since Matplotlib is slow to find one.
+"""
 
 import numpy as np
 from cmcrameri import cm
@@ -23,7 +26,7 @@ def map_figure(quantity: Quantity, maps: Maps) -> bytes:
         for column, axis in enumerate(sheet.cuts):
             bottom = 0.85 + (PANEL - sheet.height(axis)) / 2
             image = sheet.image(column, bottom, quantity.estimate, axis, **style)
-            image.axes.set_title(sheet.caption(axis), fontsize=9)
+            image.axes.set_title(sheet.caption(axis), y=1, fontsize=9)
         sheet.colour_bar(image, 0, columns, quantity.label)
         return png(sheet.figure)
 
@@ -37,7 +40,7 @@ def map_figure(quantity: Quantity, maps: Maps) -> bytes:
     for axis in sheet.cuts:
         bottom -= sheet.height(axis) + 0.25
         first = sheet.image(0, bottom, quantity.other, axis, **style)
-        first.axes.set_title(sheet.caption(axis), fontsize=8, pad=3, color="0.35")
+        first.axes.set_title(sheet.caption(axis), y=1, fontsize=8, pad=3, color="0.35")
         sheet.image(1, bottom, quantity.estimate, axis, **style)
         error_image = sheet.image(2, bottom, error, axis, **error_style)
     for column, title in enumerate([quantity.other_name, "Estimate", error_name]):
@@ -69,7 +72,7 @@ def stack_figure(quantity: Quantity, maps: Maps) -> bytes:
         figure.subplots(rows, columns, gridspec_kw=margins).flat, levels, strict=True
     ):
         image = axes.imshow(volume[..., level].T, origin="lower", interpolation="nearest", **style)
-        axes.set_title(f"slice {box[2].start + level}", fontsize=8, pad=2, color="0.35")
+        axes.set_title(f"slice {box[2].start + level}", y=1, fontsize=8, pad=2, color="0.35")
         axes.set_axis_off()
     figure.colorbar(image, figure.add_axes((0.935, 0.25, 0.012, 0.5)), label=quantity.label)
     return png(figure)
@@ -98,7 +101,7 @@ def channel_figure(measured: np.ndarray, maps: Maps) -> bytes:
         extent = (0.5, count + 0.5, 0, height / width)
         image = axes.imshow(strip, colours, vmin=low, vmax=high, origin="lower", extent=extent)
         axes.set(xticks=range(1, count + 1), yticks=[], frame_on=False)
-        axes.set_title(title, fontsize=9)
+        axes.set_title(title, y=1, fontsize=9)
         figure.colorbar(image, fraction=0.04, pad=0.01, aspect=10)
     return png(figure)
 
@@ -106,7 +109,9 @@ def channel_figure(measured: np.ndarray, maps: Maps) -> bytes:
 def loss_figure(history: list[dict[str, float]]) -> bytes:
     figure = Figure((7, 3), dpi=90)
     axes = figure.add_axes((0.11, 0.16, 0.86, 0.8))
-    for name in [key for key in history[0] if key != "step"]:
+    # A fit that estimates its errors as it goes has one `objective` that is comparable throughout.
+    names = ["objective"] if "objective" in history[0] else history[0].keys() - {"step"}
+    for name in [key for key in history[0] if key in names]:
         steps, losses = ([row[key] for row in history] for key in ("step", name))
         axes.plot(steps, losses, label=name.capitalize())
     axes.set(yscale="log", xlabel="Step", ylabel="Loss (dimensionless)")

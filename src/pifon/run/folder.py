@@ -18,7 +18,7 @@ from pifon.io.volume import split_address
 from pifon.run.config import Config
 from pifon.run.identity import began_with, is_same_run, signature
 
-FORMAT_VERSION = 3  # docs/architecture.md says how the earlier ones differ
+FORMAT_VERSION = 4  # docs/architecture.md says how the earlier ones differ
 CHECKPOINT = "checkpoints/last.ckpt"
 RECORD = "run.json"
 # All that a run may leave. Nothing else in the folder is ever replaced or removed.

@@ -38,6 +38,7 @@ _FORMER_DEFAULTS: dict[int, dict[tuple[str, str], tuple[Any, Any]]] = {
     2: {("schedule", "finishing"): (None, 0.4)},
 }
 _SAME_READERS = 3  # the format of run.json since which files are read as they are today
+_WITH_EDGES = 4  # and that since which a signature has the edges of each guide
 _PROJECTIONS = 4
 _ROUNDING = 1e-9  # of the data's size: far above float64's rounding, and far below any noise
 _SOLVER = 1e-2  # the same for a simulation, which its options identify, but for the files it reads
@@ -54,6 +55,8 @@ def signature(measurement: Measurement) -> dict[str, list[float]]:
         if original := measurement.original(name):
             array = original.values
             found[f"{name} origin"] = original.affine[:3, 3].tolist()
+            # Its edges, in which another voxel size or a turn shows as it does at its far corners.
+            found[f"{name} edges"] = (original.affine[:3, :3] * array.shape[:3]).ravel().tolist()
         found[name] = _projected(array)
     return found
 
@@ -99,7 +102,10 @@ def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: C
     if not all(_agree(stored[block], now[block]) for block in blocks):
         return False
     if "signature" in record:
-        matches = _match(record["signature"], signature(scan), _SOLVER if simulated else _ROUNDING)
+        found = signature(scan)
+        if record["format_version"] < _WITH_EDGES:
+            found = {name: each for name, each in found.items() if not name.endswith("edges")}
+        matches = _match(record["signature"], found, _SOLVER if simulated else _ROUNDING)
         # A corrected sidecar may change nothing but what the user must be told.
         matches &= record.get("warning_codes", scan.warning_codes) == scan.warning_codes
     else:
@@ -147,7 +153,7 @@ def _agree(stored: Any, now: Any) -> bool:
 
 def _match(stored: dict[str, list[float]], now: dict[str, list[float]], tolerance: float) -> bool:
     def close(name: str) -> bool:
-        allowed = _PLACEMENT if name.endswith("origin") else tolerance * now[name][0]
+        allowed = _PLACEMENT if name.endswith(("origin", "edges")) else tolerance * now[name][0]
         return np.allclose(stored[name], now[name], rtol=0, atol=allowed)
 
     return stored.keys() == now.keys() and all(map(close, now))

@@ -104,8 +104,8 @@ class Reconstruction:
         scan = task.measurement
         maps = replace(
             maps,
-            labels=scan.labels,
-            regions=scan.regions,
+            labels=scan.labels if maps.labels is None else maps.labels,
+            regions=scan.regions if maps.regions is None else maps.regions,
             registration=maps.registration or scan.registration,
             warnings=self.warnings + warnings,
         )

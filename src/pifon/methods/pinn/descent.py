@@ -14,10 +14,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from pifon.field.lattice import Lattice
+from pifon.field.linear import Linear
 from pifon.methods.pinn.misfit import SolvedMisfit
 from pifon.methods.pinn.soap import Soap
-from pifon.methods.solved.lattice import Lattice
-from pifon.methods.solved.linear import Linear
 
 _WEAKEST = 0.2  # of the typical |εc|: changes in a weaker medium are relative to this
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from pifon.data.measurement import Measurement
-from pifon.methods.solved.box import Box
-from pifon.methods.solved.equation import Equation
-from pifon.methods.solved.errors import Errors
-from pifon.methods.solved.forward import ForwardModel, Solution
-from pifon.methods.solved.lattice import Lattice
+from pifon.field.box import Box
+from pifon.field.equation import Equation
+from pifon.field.forward import ForwardModel, Solution
+from pifon.field.lattice import Lattice
+from pifon.field.local_mean import LocalMean
 from pifon.preprocess.noise import voxel_weights
 from pifon.preprocess.polynomials import smooth_basis
 
@@ -73,12 +73,12 @@ class SolvedMisfit:
     def sharpness(self, smooth: Tensor, sharp: Tensor) -> float:
         """From 0 to 1: how far the data bear out the way from the one medium to the other."""
         # The networks have set the long waves of either, so only the detail tells.
-        errors = Errors(Box(self.lattice), torch.from_numpy(self.precision))
+        mean = LocalMean(Box(self.lattice), torch.from_numpy(self.precision))
 
         def detail(eps_c: Tensor) -> Tensor:
             self._solved(eps_c, _EXACT)
             parts = torch.view_as_real(torch.from_numpy(self.field - self.data)).T
-            return torch.cat([errors.weights.sqrt() * errors.detail(p) for p in parts]).double()
+            return torch.cat([mean.weights.sqrt() * mean.detail(p) for p in parts]).double()
 
         residual = detail(smooth)
         change = residual - detail(sharp)

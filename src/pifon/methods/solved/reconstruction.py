@@ -12,14 +12,17 @@ from pifon.data.progress import progress_bar
 from pifon.data.remarks import Remark
 from pifon.data.terminal import say
 from pifon.data.voxels import scatter
+from pifon.field.threads import side_by_side
 from pifon.methods.base import Task
-from pifon.methods.solved import departures, findings, tables
-from pifon.methods.solved.errors import Errors
-from pifon.methods.solved.fit import Fit, State
-from pifon.methods.solved.guidance import Guidance
-from pifon.methods.solved.objective import Model, Simulated
+from pifon.methods.solved.fit.course import Fit
+from pifon.methods.solved.fit.rounds import Round
+from pifon.methods.solved.fit.state import State
+from pifon.methods.solved.model.guidance import Guidance
+from pifon.methods.solved.model.scan import Model
 from pifon.methods.solved.options import SolvedOptions
-from pifon.methods.solved.posterior import posterior_of
+from pifon.methods.solved.results import findings, tables
+from pifon.methods.solved.results.departures import clear_departures
+from pifon.methods.solved.results.posterior import posterior_of
 from pifon.preprocess.acquired import (
     coarsened,
     coarseness,
@@ -28,7 +31,11 @@ from pifon.preprocess.acquired import (
     without_pinholes,
 )
 from pifon.preprocess.averaging import Voxels
+from pifon.preprocess.companions import with_labels_moved
 from pifon.preprocess.fractions import guides_of, region_guide
+
+# By a key that only its checkpoints have, the format of an earlier release's.
+_FORMER_CHECKPOINTS = {"fit": 3, "stages": 2}
 
 
 def reconstruct(options: SolvedOptions, task: Task) -> Maps:
@@ -38,10 +45,10 @@ def reconstruct(options: SolvedOptions, task: Task) -> Maps:
         factors = coarseness(scan, options.most_voxels)
         coarse = coarsened(without_pinholes(scan), factors)
         voxels = Voxels(coarse.mask, coarse.grid.affine)
-        guidance = Guidance(guides_of(scan), region_guide(scan), voxels, np.eye(4))
-        fit = Fit(Model(coarse, options), guidance, options)
+        guidance = Guidance(guides_of(scan, side_by_side), region_guide(scan), voxels, np.eye(4))
+        fit = Fit(Model(coarse, options), guidance)
         _run_rounds(fit, task)
-        maps = _maps(fit, scan)
+        maps = _maps(fit.begin_round(fit.stages[-1]), scan)
     if np.array_equal(factors, coarseness(scan, scan.mask.size)):
         return maps
     size = " × ".join(f"{1e3 * side:.3g}" for side in coarse.grid.spacing)
@@ -54,13 +61,14 @@ def reconstruct(options: SolvedOptions, task: Task) -> Maps:
 
 
 def _run_rounds(fit: Fit, task: Task) -> None:
-    """From the checkpoint, if there is one. It holds the state after the last whole round."""
+    """Go on from the checkpoint, if there is one. It holds the state after the last whole round."""
     checkpoints = task.checkpoints
-    saved = task.checkpoints.load()
-    if saved and "fit" in saved:
-        fit.state = State(**saved["fit"])
+    saved = checkpoints.load()
+    if saved and "state" in saved:
+        fit.state = State(**saved["state"])
     elif saved:
-        kept = checkpoints.set_aside(version=2 if "stages" in saved else 1)
+        versions = [version for key, version in _FORMER_CHECKPOINTS.items() if key in saved]
+        kept = checkpoints.set_aside(max(versions, default=1))
         say(
             "An earlier release began this fit by another method, so it starts again. The old "
             f"checkpoint is kept as {kept}."
@@ -68,34 +76,33 @@ def _run_rounds(fit: Fit, task: Task) -> None:
     for row in fit.state.history:
         task.log(row)
 
-    with checkpoints.deferring_signals(), progress_bar("Fitting", len(fit.rounds)) as show:
+    with checkpoints.deferring_signals(), progress_bar("Fitting", 1) as show:
 
-        def on_step(share: float) -> None:
-            show(len(fit.state.history) + share)
+        def on_step() -> None:
             if checkpoints.due:
-                checkpoints.save({"fit": vars(fit.state)})
+                checkpoints.save({"state": vars(fit.state)})
 
         while not fit.is_done:
             return_memory()
             fit.next_round(on_step)
             task.log(fit.state.history[-1])
-        checkpoints.save({"fit": vars(fit.state)})
+            show(fit.progress)
+        checkpoints.save({"state": vars(fit.state)})
 
 
-def _maps(fit: Fit, scan: Measurement) -> Maps:
-    medium = fit.medium(fit.rounds[-1])
-    simulated = fit.simulated(medium, fit.state.values)
-    posterior = posterior_of(fit, medium, simulated.fields, scan)
-    weights = fit.model.observation.of_voxels(fit.state.weights).numpy()
-    weights = refined(weights, fit.model.measurement, scan)
+def _maps(final: Round, scan: Measurement) -> Maps:
+    model, state = final.model, final.state
+    scan = with_labels_moved(scan, final.guidance.motion)
+    posterior = posterior_of(final, scan)
+    weights = refined(model.observation.of_voxels(state.weights).numpy(), model.measurement, scan)
     weights = weights * scan.measured[scan.mask]
     arrays: dict[str, Any] = {"conductivity": posterior.conductivity}
-    arrays |= {"weight": weights / weights.max()} | _field(fit, simulated, scan)
+    arrays |= {"weight": weights / weights.max()} | _field(final, scan)
     if scan.magnitude is not None:
         arrays["permittivity"] = posterior.permittivity
     explained = findings.explained_variance(posterior)
     is_guided = findings.is_guided(explained)
-    if fit.options.uncertainty:
+    if model.options.uncertainty:
         arrays["conductivity_sd"] = posterior.conductivity_spread.total
         if scan.magnitude is not None:
             arrays["permittivity_sd"] = posterior.permittivity_spread.total
@@ -106,27 +113,31 @@ def _maps(fit: Fit, scan: Measurement) -> Maps:
     compartments = tables.compartment_rows(posterior, scan)
     if len(compartments) == 1 and (is_guided or scan.labels is not None):
         compartments = []
+    departures = []
+    if is_guided:
+        compared = posterior.conductivity, posterior.expected
+        departures = clear_departures(posterior.departure, posterior.null.threshold, compared, scan)
     maps = Maps(
         grid=scan.grid,
         mask=scan.mask,
+        labels=scan.labels,
+        regions=scan.regions,
         registration=None if np.array_equal(motion, np.eye(4)) else as_motion(motion),
-        history=fit.state.history,
+        history=state.history,
         tissues=tables.label_rows(posterior, scan),
         region_values=tables.region_rows(posterior, scan),
         compartments=compartments,
-        departures=departures.clear_departures(posterior, scan) if is_guided else [],
-        findings=findings.findings(fit, medium, posterior, scan, explained)
-        + tables.listed(compartments),
+        departures=departures,
+        findings=findings.findings(final, posterior, scan, explained) + tables.listed(compartments),
         fractions=findings.largest_fractions(posterior, scan),
         **arrays,
     )
-    return replace(maps, warnings=findings.warnings(fit, posterior, scan, maps, explained))
+    return replace(maps, warnings=findings.warnings(final, posterior, scan, maps, explained))
 
 
-def _field(fit: Fit, simulated: Simulated, scan: Measurement) -> dict[str, np.ndarray]:
-    model = fit.model
-    pairs = zip(fit.state.weights, simulated.residuals, strict=False)
-    details = [Errors(model.box, weights).detail(residual) for weights, residual in pairs]
-    fitted = model.observation.fitted(fit.state.values, simulated.fields, details)
-    name = "b1plus" if model.observation.has_magnitude else "phase"
-    return {name: refined(fitted, model.measurement, scan)}
+def _field(final: Round, scan: Measurement) -> dict[str, np.ndarray]:
+    observation, state = final.model.observation, final.state
+    parts, fields = final.objective.parts(state.values), final.simulated.fields.detach()
+    denoised = observation.denoised(parts, fields, final.errors)
+    name = "b1plus" if observation.has_magnitude else "phase"
+    return {name: refined(denoised, final.model.measurement, scan)}

@@ -1,0 +1,26 @@
+"""The weighted mean over about a centimetre, which separates an image's detail from the rest."""
+
+from torch import Tensor
+
+from pifon.field.box import Box, Bumps
+
+_SPACING = 0.012  # m between the bumps over which the mean is taken
+
+
+class LocalMean:
+    """The operator D = 1 − mean removes nearly all that a field owes to its boundary values."""
+
+    def __init__(self, box: Box, weights: Tensor) -> None:
+        self.weights, self.bumps = weights, Bumps(box, _SPACING)
+        self.total_weight = self.bumps.blurred(weights).clamp(min=1e-6)
+
+    def of(self, values: Tensor) -> Tensor:
+        return self.bumps.blurred(self.weights * values) / self.total_weight
+
+    def detail(self, values: Tensor) -> Tensor:
+        """Apply D."""
+        return values - self.of(values)
+
+    def detail_transposed(self, values: Tensor) -> Tensor:
+        """Apply Dᵀ."""
+        return values - self.weights * self.bumps.blurred(values / self.total_weight)

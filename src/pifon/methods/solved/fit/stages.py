@@ -1,0 +1,74 @@
+"""The stages of a fit. Each repeats its updates until a round leaves the map where it was."""
+
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+from pifon.methods.solved.fit.updates import (
+    InFirstRounds,
+    Update,
+    UpdateCurvature,
+    UpdateSpectra,
+    settle_guides,
+    update_covariances,
+    update_placement,
+    update_unknowns,
+    update_variances,
+    update_weights,
+)
+from pifon.methods.solved.model.blocks import Block, Unknowns, Values
+from pifon.methods.solved.model.deviations import deviations_of
+from pifon.methods.solved.model.guidance import Guidance
+from pifon.methods.solved.model.medium import ANATOMICAL, coefficients, guided
+from pifon.methods.solved.model.scan import Model
+
+# The voxels' own errors are alike at every edge, so they bias a tissue more than they do a lesion.
+_FOR_TISSUES = UpdateSpectra(share=1.0, resolved=0.4)
+_FOR_DEVIATIONS = UpdateSpectra(share=0.04, resolved=0.7)
+# Outliers and priors are estimated in so many rounds of a stage, which then has one objective to
+# converge on. Estimated without end, they feed on each other and on the fit, and never settle.
+_ESTIMATING = 4
+_WEIGHTS = InFirstRounds(_ESTIMATING, (update_weights,))
+_PRIORS = InFirstRounds(_ESTIMATING, (UpdateCurvature(4), update_variances, update_covariances))
+
+
+class Stage(NamedTuple):
+    name: str
+    # Gives the stage's further blocks, and the names of the model's blocks that it holds.
+    plan: Callable[[Model, Guidance, Values], tuple[list[Unknowns], set[str]]]
+    updates: tuple[Update, ...]  # of each round, in turn
+    tolerance: float  # standard deviations, by which its last round may move the map
+    closing: tuple[Update, ...] = ()
+    least_rounds: int = 1
+
+
+def stages_of(guidance: Guidance, tolerance: float) -> list[Stage]:
+    """A first look at the tissues, their full fit with the guides' place, and the deviations."""
+    tissues = _WEIGHTS, _FOR_TISSUES, UpdateCurvature(2), update_covariances, update_unknowns
+    deviations = _WEIGHTS, _FOR_DEVIATIONS, _PRIORS, update_unknowns
+    placing = Stage("tissues", _placing, (*tissues, update_placement), tolerance, (settle_guides,))
+    return [
+        Stage("start", _starting, tissues, inf),
+        *([placing] if guidance.guides or guidance.outlines else []),
+        Stage("deviations", _deviating, deviations, tolerance, least_rounds=_ESTIMATING),
+    ]
+
+
+def _starting(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
+    """With no contrast yet, nothing tells the guides' place or the ramp."""
+    return [], {"ramp"}
+
+
+def _placing(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
+    """Only known edges tell a ramp. Without them, a false ramp would trade against σ̄."""
+    slopes = guidance.slopes(coefficients(guidance, values))
+    if not model.measurement.guides_may_move or not slopes.any():
+        slopes = slopes[:0]
+    motion = Block("motion", "contrast", slopes, model.options.priors.motion)
+    return [motion], set() if guided(guidance, values).std() > ANATOMICAL else {"ramp"}
+
+
+def _deviating(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
+    with_permittivity = model.observation.has_detailed_magnitude
+    deviations = deviations_of(model.box, guidance, values, with_permittivity)
+    return [*deviations], {"tissues", "contrasts", "ramp"}

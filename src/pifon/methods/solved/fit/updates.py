@@ -1,0 +1,170 @@
+"""Updates. Each estimates one thing again, and holds all the others as the round has them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from pifon.field.local_mean import LocalMean
+from pifon.methods.solved.fit import variances
+from pifon.methods.solved.fit.curvature import measure
+from pifon.methods.solved.fit.descent import Group, descended
+from pifon.methods.solved.fit.objective import ACCURATE
+from pifon.methods.solved.fit.rounds import Round
+from pifon.methods.solved.model.guidance import gate
+from pifon.methods.solved.model.medium import (
+    ANATOMICAL,
+    coefficients,
+    equation_error,
+    fluid,
+    guided,
+    nearby,
+)
+from pifon.methods.solved.noise.outliers import levelled, without_outliers
+from pifon.physics.medium import complex_permittivity, vacuum_wavenumber
+
+Update = Callable[[Round], None]
+_STEPS = 10  # of L-BFGS, after which the errors and the priors are estimated again
+_UNLABELLED = 0.06  # of σ̄: where the images add more to the labels all around, a lesion may lie
+
+
+def update_weights(now: Round) -> None:
+    """Estimate the weight w of each voxel of each residual."""
+    model, observation = now.model, now.model.observation
+    terms = [term for term in observation.terms for _ in term.weights]
+    full = observation.signal_weights
+    trusts = [torch.ones_like(weights) for weights in full]
+    if model.options.discount_outliers:
+        relative = guided(now.guidance, now.state.values)
+        flowing, shown = 2 * nearby(fluid(relative), model.lattice), _shown(now, relative)
+        for n, (term, residual) in enumerate(zip(terms, now.residuals, strict=True)):
+            found = without_outliers(now.errors[n], residual, full[n], term.sampled(flowing))
+            now.errors[n], trusts[n] = found
+            if now.guidance.guides:
+                now.errors[n] = levelled(found.errors, residual, term.sampled(shown))
+    now.trust = observation.of_voxels(trusts)
+    now.change(weights=[errors.weights for errors in now.errors])
+
+
+def _shown(now: Round, relative: Tensor) -> Tensor:
+    """Say how far each voxel's residual is taken for error, and not for anatomy still to be fitted.
+
+    That is the less so the less contrast the guides have, and where an image shows a lesion that
+    the labels lack.
+    """
+    ones = torch.ones_like(relative)
+    shown = ones * (min(float(relative.std()) / ANATOMICAL, 1.0) if now.state.history else 1.0)
+    for block in now.deviations:
+        if block.name == "unlabelled":
+            shown *= 1 - gate(LocalMean(now.model.box, ones).of(block.carrier), _UNLABELLED)
+    return shown
+
+
+@dataclass(frozen=True)
+class UpdateSpectra:
+    """Estimate the spectrum S of each residual. `Errors.with_spectrum` explains the settings."""
+
+    share: float
+    resolved: float
+
+    def __call__(self, now: Round) -> None:
+        observation, frequency = now.model.observation, now.model.measurement.frequency
+        eps_c = complex_permittivity(*observation.typical[::-1], frequency)
+        source = abs(eps_c) * vacuum_wavenumber(frequency) ** 2
+        spreads = [term.point_spread for term in observation.terms for _ in term.weights]
+        now.errors = [
+            errors.with_spectrum(residual, spread, source, self.share, self.resolved)
+            for errors, residual, spread in zip(now.errors, now.residuals, spreads, strict=True)
+        ]
+
+
+@dataclass(frozen=True)
+class UpdateCurvature:
+    """Measure the misfit's curvature by so many random `probes`."""
+
+    probes: int
+
+    def __call__(self, now: Round) -> None:
+        now.curvatures = measure(now.objective, now.simulated, now.errors, self.probes)
+
+
+def update_variances(now: Round) -> None:
+    """Estimate the prior of each deviation's bumps."""
+    state, options, lattice = now.state, now.model.options, now.model.lattice
+    found = now.objective.misfit(now.simulated, now.errors, now.guess, ACCURATE)[1]
+    now.guess = found.guess
+    gradients = {b.name: each for b, each in zip(now.objective.free, found.by, strict=True)}
+    curvatures = {each.names[0]: each.values for each in now.curvatures}
+    trust = (now.trust / now.trust.quantile(0.25)).clamp(max=1) * torch.from_numpy(lattice.inner)
+    doubts = variances.Doubts(equation_error(now.expected, lattice), trust, fluid(now.expected))
+    smoothing = 1.0 if options.smoothing == "auto" else options.smoothing
+
+    values, priors, shared = dict(state.values), dict(state.variances), dict(state.shared)
+    for block in now.deviations:
+        name, sizes = block.name, [bumps.size for bumps in block.layers]
+        layers = (each[name].split(sizes) for each in (values, gradients, curvatures))
+        evidence = map(variances.Evidence, *layers)
+        last = shared.get(name, torch.zeros(len(sizes))).tolist()
+        estimates = [
+            variances.estimated(
+                bumps, block.carrier, each, doubts, was, options.priors.deviation**2
+            )
+            for bumps, each, was in zip(block.layers, evidence, last, strict=True)
+        ]
+        shared[name] = torch.tensor([each[0] for each in estimates])
+        priors[name] = torch.cat([each[1] for each in estimates]) / smoothing
+        if name in state.variances:  # a narrower prior takes the heights down with it
+            old, new = (1 / (curvatures[name] + 1 / v[name]) for v in (state.variances, priors))
+            values[name] = values[name] * (new / old).clamp(max=1)
+    now.change(values=values, variances=priors, shared=shared)
+
+
+def update_covariances(now: Round) -> None:
+    """Combine the curvature with the priors, by Laplace's approximation."""
+    covariances, priors = dict(now.state.covariances), now.priors
+    now.groups = [Group(each.names, each.covariance(priors)) for each in now.curvatures]
+    for names, matrix in now.groups:
+        own = torch.arange(len(matrix)).split([len(priors[name]) for name in names])
+        for name, rows in zip(names, own, strict=True):
+            covariances[name] = matrix[rows] if matrix.ndim == 1 else matrix[rows][:, rows]
+    now.change(covariances=covariances)
+
+
+@dataclass(frozen=True)
+class InFirstRounds:
+    """Apply these updates in so many of a stage's first rounds. Their results then stand."""
+
+    rounds: int
+    updates: tuple[Update, ...]
+
+    def __call__(self, now: Round) -> None:
+        for update in self.updates if now.state.stage_rounds < self.rounds else ():
+            update(now)
+
+
+def update_unknowns(now: Round) -> None:
+    """Take steps down the objective."""
+    state, priors = now.state, now.priors
+    groups = now.groups or [Group([name], state.covariances[name]) for name in priors]
+    start, most = (state.values, now.guess), min(_STEPS, now.steps_left)
+    now.descent = descended(now.objective, now.errors, start, priors, groups, most, now.on_step)
+    fields = torch.stack([torch.from_numpy(each) for each in now.descent.guess.fields])
+    now.change(values=state.values | now.descent.values, fields=fields)
+
+
+def update_placement(now: Round) -> None:
+    """Move the guides by the round's motion, which the round has only had to first order."""
+    values = dict(now.state.values)
+    if len(step := values.pop("motion")):
+        now.change(
+            values=values, motion=torch.from_numpy(now.guidance.stepped(step.double().numpy()))
+        )
+
+
+def settle_guides(now: Round) -> None:
+    """Drop a later guide's contrast, or a motion, that is within the model's own error."""
+    values = now.state.values
+    contrasts = now.guidance.beyond_error(coefficients(now.guidance, values))
+    motion = replace(now.guidance, motion=now.state.motion.numpy()).settled()
+    now.change(values=values | {"contrasts": contrasts}, motion=torch.from_numpy(motion))

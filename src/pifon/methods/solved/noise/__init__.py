@@ -1,0 +1,1 @@
+"""The errors of an image, as its own residual shows them."""

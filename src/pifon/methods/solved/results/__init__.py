@@ -1,0 +1,1 @@
+"""What a finished fit says: maps with their uncertainty, tables, departures and warnings."""

@@ -1,0 +1,121 @@
+"""Where the map departs from its guides by more than this scan's own errors explain.
+
+Most of a body has no lesion, so the deviations' own scatter gives the distribution that a score has
+where nothing is there. That is an empirical null (Efron 2004). The threshold allows for the number
+of places that are searched.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from nibabel.affines import apply_affine
+from scipy import ndimage, special
+
+from pifon.data.measurement import Measurement
+from pifon.data.voxels import scatter
+from pifon.field.lattice import Lattice
+from pifon.methods.solved.fit.rounds import Round
+from pifon.methods.solved.fit.variances import standing_out
+from pifon.methods.solved.model.deviations import OVERLAP
+
+_BLUR = 0.004  # m: the standard deviation of the Gaussian over which a place is scored
+_PLACE = 0.012  # m: scores that lie further apart than this are about independent
+_FALSE_ALARMS = 0.05  # the chance of any, in a body that has no lesion
+_DEGREES = 20  # of freedom of the null's t distribution, whose tails are heavier than a Gaussian's
+_CLIP = 2.0**2  # times the null's variance: a lesion adds no more to it
+_LEAST_SCALE = 0.6  # of the scores. It is about that where the fit's own uncertainty is right
+_SMALLEST = 0.008  # m across
+_SLIGHTEST = 0.3  # of what the guides expect
+_LESIONS = 0.010, 0.020  # m across
+
+
+class Null(NamedTuple):
+    """The scores of a fit, and what they would be with no lesion. Arrays run over its voxels."""
+
+    scores: np.ndarray  # of the deviations around each voxel, in the null's standard deviations
+    sd: np.ndarray  # of the deviations' local mean, over σ̄
+    threshold: float  # beyond which a score is clear
+
+
+def empirical_null(
+    deviation: np.ndarray, variance: np.ndarray, equation_error: np.ndarray, lattice: Lattice
+) -> Null:
+    """Score a `deviation` of σ over σ̄, whose variance with no lesion is at least `variance`."""
+
+    def blurred(values: np.ndarray) -> np.ndarray:
+        volume = np.nan_to_num(scatter(values.astype(np.float32), lattice.mask))
+        widths = lattice.active * _BLUR / lattice.spacing
+        return ndimage.gaussian_filter(volume, widths, mode="constant")[lattice.mask]
+
+    # Deviations scatter more near strong contrast and near the boundary.
+    ones = np.ones(lattice.size)
+    causes = np.stack([ones, np.log(equation_error + 0.02), blurred(blurred(ones))], 1)
+    weights = lattice.inner / np.sqrt(np.maximum(variance, _variance_by(causes, deviation)))
+    scores = blurred(weights * deviation)
+    scores -= np.median(scores)
+    scale = max(np.quantile(np.abs(scores), 0.9) / special.ndtri(0.95), _LEAST_SCALE)
+    places = max(lattice.size * np.prod(lattice.spacing[lattice.active] / _PLACE), 1)
+    threshold = -special.stdtrit(_DEGREES, _FALSE_ALARMS / 2 / places)
+    return Null(scores / scale, scale / (blurred(weights) + 1e-9), float(threshold))
+
+
+def _variance_by(causes: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """Fit ln variance as a linear function of the `causes`, by Fisher's scoring."""
+    squares = deviation.astype(float) ** 2 + 1e-8
+    projection = np.linalg.pinv(causes.T @ causes) @ causes.T
+    logs = np.full(len(squares), np.log(squares.mean()))
+    for _ in range(15):
+        logs += 0.7 * causes @ (projection @ (np.minimum(squares / np.exp(logs), _CLIP) - 1))
+    return np.exp(logs)
+
+
+def clear_departures(
+    scores: np.ndarray, threshold: float, maps: tuple[np.ndarray, np.ndarray], scan: Measurement
+) -> list[dict[str, Any]]:
+    """List each connected blob whose peak is beyond the `threshold`, the largest first.
+
+    `maps` are σ and what the guides expect of it. A blob is where the score is over half of its
+    peak's. Its place is that peak's, in mm by the scan's affine.
+    """
+    points = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask))
+    sides = scan.grid.spacing[scan.grid.active]
+    ball = {2: np.pi / 4, 3: np.pi / 6}[len(sides)]
+    volume, rows = np.nan_to_num(scatter(scores, scan.mask)), []
+    for sign in (1, -1):
+        parts = ndimage.label(sign * volume > threshold / 2)[0][scan.mask]
+        for number in np.unique(parts[sign * scores > threshold]):
+            heights = sign * scores * (parts == number)
+            peak = int(heights.argmax())
+            blobs = ndimage.label(scatter(heights, scan.mask) > heights[peak] / 2)[0][scan.mask]
+            where = blobs == blobs[peak]
+            diameter = (where.sum() * sides.prod() / ball) ** (1 / len(sides))
+            found, expected = (float(each[where].mean()) for each in maps)
+            if diameter >= _SMALLEST and abs(found - expected) > _SLIGHTEST * expected:
+                row = dict(zip("xyz", points[peak].round(1).tolist(), strict=True))
+                row |= {"diameter": round(1e3 * float(diameter), 1), "voxels": int(where.sum())}
+                row |= {"conductivity": found, "expected": expected}
+                rows.append(row | {"peak": float(heights[peak])})
+    return sorted(rows, key=lambda row: -row["diameter"])
+
+
+def least_contrasts(null: Null, final: Round, level: float) -> dict[float, float]:
+    """By a lesion's diameter in m, estimate the contrast in S/m at which it is listed.
+
+    That holds for half of the body. The lesion must first stand out enough for its bumps to get a
+    variance of their own, and then its score must pass the threshold.
+    """
+    plain, state, spacings, heights = final.deviations[0], final.state, [], []
+    curvatures = 1 / state.covariances[plain.name] - 1 / state.variances[plain.name]
+    for (bumps, each), shared in zip(
+        plain.by_layer(curvatures), state.shared[plain.name], strict=True
+    ):
+        expected = float(shared + 1 / bumps.variances(each).median().clamp(min=1e-12))
+        spacings.append(bumps.spacing)
+        heights.append(np.sqrt(standing_out(bumps) * expected * OVERLAP))
+    radii = np.divide(_LESIONS, 2)
+    fitted = np.exp(np.interp(np.log(radii), np.log(spacings), np.log(heights)))
+    # The share of the score's Gaussian that lies within the lesion.
+    within = special.chdtr(final.model.lattice.active.sum(), (radii / _BLUR) ** 2)
+    scored = null.threshold * np.median(null.sd) / within
+    least = level * np.maximum(np.hypot(fitted, scored), _SLIGHTEST)
+    return dict(zip(_LESIONS, least.tolist(), strict=True))

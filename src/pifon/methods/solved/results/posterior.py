@@ -1,0 +1,182 @@
+"""What a finished fit says of each voxel of the scan, and how surely.
+
+The variance has two parts. Laplace's approximation gives what noise and the priors leave open,
+from the fit's own C and variances. The model's errors are relative to the level and to the contrast
+nearby, and do not average out. docs/uncertainty.md has the coverage.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pifon.data.measurement import Measurement
+from pifon.field.lattice import Lattice
+from pifon.methods.solved.fit.rounds import Round
+from pifon.methods.solved.model.blocks import Block
+from pifon.methods.solved.model.guidance import Guidance, gate
+from pifon.methods.solved.model.medium import (
+    ANATOMICAL,
+    FOLLOWING,
+    LEVEL_ERROR,
+    coefficients,
+    equation_error,
+    nearby,
+    positive,
+)
+from pifon.methods.solved.results.ambiguity import ambiguities, foreign_part
+from pifon.methods.solved.results.departures import Null, empirical_null
+from pifon.physics.medium import EPS0, angular
+from pifon.preprocess.acquired import refined
+from pifon.preprocess.averaging import Voxels
+
+_MOST_CONDUCTIVITY = 4.0  # S/m: well above that of CSF and of urine
+_HANDEDNESS = 0.003  # of |B1+|: a smaller difference from |B1−| may be the equation's error
+_VOLUME_ERROR = 0.5  # of σ, for each unit of its mean square step between voxels
+_DETAIL_ERROR = 0.3  # of what the first guide lacks, and the others or the field add
+
+
+class Spread(NamedTuple):
+    """Standard deviations of a map's error."""
+
+    random: np.ndarray  # which averages out over a few centimetres
+    systematic: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        return np.hypot(*self)
+
+
+class Posterior(NamedTuple):
+    """Arrays run over the voxels of the scan's body."""
+
+    conductivity: np.ndarray  # S/m
+    conductivity_spread: Spread
+    level: np.ndarray  # S/m: σ̄ of the voxel's compartment
+    expected: np.ndarray  # S/m: from the guides and the regions alone
+    departure: np.ndarray  # from that, as `Null.scores`
+    null: Null  # on the fit's grid
+    permittivity: np.ndarray
+    permittivity_spread: Spread
+    guidance: Guidance  # on the scan's grid
+    is_implausible: np.ndarray  # whether σ is beyond what the body can have
+    is_mirrored: bool
+    ambiguities: dict[str, float]  # S/m: the median of each, by its cause
+
+
+def posterior_of(final: Round, scan: Measurement) -> Posterior:
+    """`final` is a round that begins from the finished fit's state."""
+    values, lattice, medium = final.state.values, final.model.lattice, final.objective.medium
+    parts, expected = final.objective.parts(values), final.expected
+    level = medium.typical[0] * parts["level"].exp()
+
+    # Where the guides have much contrast, a slight deviation is the equation's error.
+    error = equation_error(expected, lattice)
+    fitted = 1 + parts["contrast"] - expected
+    anatomy = float(gate(expected.std(), ANATOMICAL))
+    foreign, foreign_spread = foreign_part(fitted, final.model.box, anatomy * scan.transceive)
+    fitted = fitted - foreign
+    deviation = fitted * gate(fitted, 2 * error)
+    relative = positive(expected + deviation)
+    permittivity = medium.properties(parts | {"contrast": relative - 1}).permittivity
+
+    of_guides = (error / 2) ** 2 + _without_deviations(final, relative)
+    of_deviation = _DETAIL_ERROR * nearby(deviation.abs(), lattice)
+    systematic = of_guides + (fitted - deviation) ** 2 + of_deviation**2
+    systematic += nearby(_steps(deviation, lattice), lattice) ** 2  # its edge may be sharp
+    causes = ambiguities(final, anatomy)
+    causes["receive"] = level * foreign_spread
+    systematic += sum(each**2 for each in causes.values()) / level**2
+    random = final.deviation_variance("contrast")
+    null = empirical_null(fitted.numpy(), (of_guides + random).numpy(), error.numpy(), lattice)
+    loss = level * relative / (angular(scan.frequency) * EPS0 * permittivity)
+    following = (FOLLOWING / relative) ** 2  # εr errs where the σ that it follows does
+    of_log = LEVEL_ERROR**2 * (1 + loss**2) + following * systematic
+    of_log = of_log + _of_blocks(final, "permittivity level", "materials")
+    random_log = final.deviation_variance("permittivity") + following * random
+
+    def on_scan(each: Tensor) -> np.ndarray:
+        return refined(each.numpy(), final.model.measurement, scan)
+
+    guidance = _on_scan(final.guidance, scan)
+    # Where the scan's grid is finer than the fit's, the guides add their detail.
+    of_tissues = coefficients(final.guidance, values) @ final.guidance.unmixing
+    as_fitted = on_scan(of_tissues @ final.guidance.fractions)
+    detail = (of_tissues @ guidance.fractions).numpy() - as_fitted
+    detailed = positive(torch.from_numpy(on_scan(expected + deviation) + detail)).numpy()
+    conductivity = on_scan(level) * detailed
+    spread = Spread(*(on_scan(level * v.sqrt()) for v in (random, systematic)))
+    # A bottle may hold stronger saline, but then as a whole.
+    is_implausible = conductivity > np.maximum(_MOST_CONDUCTIVITY, 2 * on_scan(level))
+    marked = np.maximum(spread.systematic, is_implausible * conductivity / 2)
+    return Posterior(
+        conductivity=conductivity,
+        conductivity_spread=spread._replace(systematic=marked),
+        is_implausible=is_implausible,
+        level=on_scan(level),
+        expected=on_scan(level) * (on_scan(expected) + detail),
+        departure=on_scan(torch.from_numpy(null.scores)),
+        null=null,
+        permittivity=on_scan(permittivity),
+        permittivity_spread=Spread(
+            *(on_scan(permittivity * v.sqrt()) for v in (random_log, of_log))
+        ),
+        guidance=guidance,
+        is_mirrored=_is_mirrored(final),
+        ambiguities={cause: float(each.median()) for cause, each in causes.items()},
+    )
+
+
+def _is_mirrored(final: Round) -> bool:
+    """Only contrast within a compartment makes B1+ and B1− differ by more than the model errs."""
+    state, fields = final.state, final.simulated.fields.detach()
+    if "mirror" not in state.covariances:
+        return False
+    least = state.values["mirror"] - 2 * state.covariances["mirror"].sqrt()
+    return bool(least > 0.6 and (fields[0].abs() / fields[1].abs()).log().std() > _HANDEDNESS)
+
+
+def _without_deviations(final: Round, relative: Tensor) -> Tensor:
+    """The variance of σ over σ̄ that there would be with no deviation."""
+    guidance, lattice, state = final.guidance, final.model.lattice, final.state
+    added = state.values["contrasts"] @ guidance.features[guidance.counts[0] :]
+    # Partial volumes bias every tissue, the more so where no finer guide shows them.
+    steps = -relative @ torch.from_numpy(lattice.laplacian(relative.numpy())) / lattice.size
+    volumes = _VOLUME_ERROR * steps / lattice.active.sum()
+    if not guidance.guides or guidance.guides[0].source == "image":
+        added = relative - relative.quantile(0.15)
+        volumes = 3 * volumes
+    of_level = LEVEL_ERROR**2 + volumes**2 + _of_blocks(final, "level")
+    variance = of_level * relative**2 + (_DETAIL_ERROR * nearby(added.abs(), lattice)) ** 2
+    if "regions" in state.covariances:
+        of_regions = guidance.regions.power(2).T @ state.covariances["regions"].numpy()
+        variance += torch.from_numpy(of_regions)
+    own = [block.name for block in final.model.users_blocks if block.part == "contrast"]
+    return variance + _of_blocks(final, "tissues", *own)
+
+
+def _steps(values: Tensor, lattice: Lattice) -> Tensor:
+    """The gradient's size, per voxel and not per metre."""
+    return torch.from_numpy(np.linalg.norm(lattice.gradient(values.numpy()), axis=0))
+
+
+def _of_blocks(final: Round, *names: str) -> Tensor:
+    """The variance that these global blocks give each voxel, if they were fitted."""
+    covariances, total = final.state.covariances, torch.zeros(final.model.lattice.size)
+    for block in final.model.blocks(final.guidance):
+        if isinstance(block, Block) and block.name in names and block.name in covariances:
+            total += (
+                (covariances[block.name].float() @ block.patterns * block.patterns)
+                .sum(0)
+                .clamp(min=0)
+            )
+    return total
+
+
+def _on_scan(guidance: Guidance, scan: Measurement) -> Guidance:
+    if guidance.voxels.mask is scan.mask:
+        return guidance
+    acquired = scan.kspace.coarseness if scan.kspace else 1
+    return replace(guidance, voxels=Voxels(scan.mask, scan.grid.affine, acquired))
