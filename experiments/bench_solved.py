@@ -1,4 +1,4 @@
-"""The solved variant's speed: beside release 0.2, at 1 mm, and beside the memory's bandwidth."""
+"""The solved variant's speed: beside release 0.3, at 1 mm, and beside the memory's bandwidth."""
 
 import shutil
 
@@ -6,36 +6,43 @@ import fine_head
 import numpy as np
 from harness import OUTPUTS, best_of, reconstruct, release_source, timed
 from heads import HEAD, Row
-from protocols import PATIENT, files_of
+from protocols import BRAIN, PATIENT, files_of
 
 from pifon.field.equation import Equation
 from pifon.field.lattice import Lattice
 from pifon.field.stencil import residual
 
-RELEASE = "3f44be2"
+RELEASE = "c20c634"
+REPEATS = 2  # of which the faster counts
 FOLDER = OUTPUTS / "bench"
 BYTES = 80  # that the stencil moves for a voxel: seven coefficients, the field, right and out
 
 
-def options_of(protocol: str) -> list[object]:
-    files = files_of(PATIENT, protocol, "t1", "aseg").items()
-    return [word for option, paths in files for word in (f"--{option}", *np.ravel(paths))]
+def options_of(files: dict[str, object]) -> list[object]:
+    return [word for option, paths in files.items() for word in (f"--{option}", *np.ravel(paths))]
 
 
 def solved() -> list[Row]:
-    """Whole processes on `patient-3t`, with its mask, T1 and labels."""
+    """Whole processes, each beside the release's: `patient-3t/plain`, and the measured brain."""
 
     def released(*words: object) -> Row:
         shutil.rmtree(FOLDER / "release", ignore_errors=True)
         command = ["-m", "pifon", "reconstruct", *words, "--out", FOLDER / "release"]
         return timed(command, PYTHONPATH=str(release_source(RELEASE)))
 
-    brief = [*options_of("fieldmap"), "variant.iterations=1"]
+    measured = {"phase": sorted(BRAIN.glob("gre_e?_ph.nii.gz")), "mask": BRAIN / "t1_mask.nii.gz"}
+    scans = {
+        "plain": options_of(files_of(PATIENT, "plain", "t1", "aseg")),
+        "measured": options_of(measured | {"reference": BRAIN / "t1.nii.gz"}),
+    }
+    brief = [*scans["measured"], "variant.iterations=1"]
     released(*brief)  # each compiles
-    reconstruct(FOLDER / "fieldmap", *brief)
-    rows = [{"run": f"plain, {RELEASE}"} | released(*options_of("plain"))]
-    for name in ("plain", "zerofilled"):
-        rows.append({"run": name} | reconstruct(FOLDER / name, *options_of(name)))
+    reconstruct(FOLDER / "measured", *brief)
+    rows = []
+    for name, words in scans.items():
+        pairs = [(released(*words), reconstruct(FOLDER / name, *words)) for _ in range(REPEATS)]
+        for code, costs in zip((RELEASE, "now"), zip(*pairs, strict=True), strict=True):
+            rows.append({"scan": name, "code": code} | min(costs, key=lambda c: c["seconds"]))
     return rows
 
 

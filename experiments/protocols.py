@@ -40,7 +40,7 @@ GIVEN = {
 def files_of(head: Path, protocol: str, *guides: str) -> dict[str, object]:
     options = {"t1": "reference", "aseg": "labels", "regions": "regions"}
     files: dict[str, object] = {options[guide]: head / f"{guide}.nii.gz" for guide in guides}
-    phases = sorted(head.glob(f"{protocol}/scan*_ph.nii.gz"))
+    phases = sorted((head / protocol).glob("scan*_ph.nii.gz"))
     files |= {"phase_increments": [0, 90, 180, 270]} if protocol == "cycled" else {}
     return files | {"phase": phases, "mask": head / protocol / "mask.nii.gz"}
 
@@ -96,7 +96,7 @@ def others(*folders: str) -> list[Row]:
     return in_parallel(simulated, jobs)
 
 
-def _brain(given: str) -> pifon.Measurement:
+def brain(given: str) -> pifon.Measurement:
     files = {option: BRAIN / f"{name}.nii.gz" for option, name in GIVEN[given].items()}
     return pifon.load(
         phase=sorted(BRAIN.glob("gre_e?_ph.nii.gz")) if files else BRAIN / "dicom", **files
@@ -104,7 +104,7 @@ def _brain(given: str) -> pifon.Measurement:
 
 
 def _of_brain(given: str) -> tuple[Row, np.ndarray]:
-    maps = quietly(_brain(given))
+    maps = quietly(brain(given))
     regions = np.load(BRAIN / "regions.npz")
     found = np.nan_to_num(maps.conductivity)
     tissue = regions["tissue"]
@@ -121,35 +121,25 @@ def _of_brain(given: str) -> tuple[Row, np.ndarray]:
     return row, maps.grid.to_xyz(maps.conductivity)
 
 
-def _added_lesion() -> Row:
-    """The phase of a ball of +0.5 S/m and 22 mm, in the deepest white matter and a uniform field.
+def with_lesion(
+    scan: pifon.Measurement, centre: tuple[int, ...], diameter: float, added: float, around: float
+) -> pifon.Measurement:
+    """Add the phase of a ball that has `added` S/m more than the `around` S/m of its surroundings.
 
-    That is the source's own potential, and the dipole by which the ball bends the currents.
+    That is the source's own potential in a uniform field, and the dipole by which the ball bends
+    the currents. `centre` is a voxel, and `diameter` is in m.
     """
-    scan = _brain("T1, its mask")
-    white = np.load(BRAIN / "regions.npz")["tissue"] == 1
-    before = quietly(scan)
-    centre = np.unravel_index(ndimage.gaussian_filter(1.0 * white, 2).argmax(), white.shape)
-    offsets = (np.moveaxis(np.indices(white.shape), 0, -1) - centre) * scan.grid.spacing
-    r = np.linalg.norm(offsets, axis=-1).clip(1e-6)
-    radius = 0.011
-    added = 0.5
-    around = before.conductivity[r < radius].mean()
-    smooth = ndimage.gaussian_filter(np.nan_to_num(before.phase), 1.5)
+    offsets = (np.moveaxis(np.indices(scan.mask.shape), 0, -1) - centre) * scan.grid.spacing
+    r, radius = np.linalg.norm(offsets, axis=-1).clip(1e-6), diameter / 2
+    smooth = ndimage.gaussian_filter(np.nan_to_num(scan.phase), 1.5)
     slope = np.array([each[centre] for each in np.gradient(smooth, *scan.grid.spacing)])
     dipole = offsets @ slope * added / (2 * added + 3 * around) * np.minimum(radius / r, 1) ** 3
     source = np.where(r < radius, (r**2 - 3 * radius**2) / 6, -(radius**3) / (3 * r))
-    phase = scan.phase + dipole + angular(scan.frequency) * MU0 * added * source
-    change = quietly(replace(scan, phase=phase)).conductivity - before.conductivity
-    return {
-        "given": "a lesion of +0.5 S/m added",
-        "white": float(change[r < radius - 0.002].mean()),
-    }
+    return replace(scan, phase=scan.phase + dipole + angular(scan.frequency) * MU0 * added * source)
 
 
 def measured() -> list[Row]:
-    jobs = [(_of_brain, given) for given in GIVEN] + [(_added_lesion,)]
-    *results, lesion = in_parallel(lambda function, *given: function(*given), jobs)
+    results = in_parallel(_of_brain, [(given,) for given in GIVEN])
     volume = results[3][1]
     volume = volume[ndimage.find_objects(np.uint8(np.isfinite(volume)))[0]]
     figure = Figure((10, 2.9), dpi=90, layout="constrained")
@@ -160,7 +150,7 @@ def measured() -> list[Row]:
     figure.colorbar(image, label="σ (S/m)")
     OUTPUTS.mkdir(exist_ok=True)
     figure.savefig(OUTPUTS / "measured.png")
-    return [*(row for row, _ in results), lesion]
+    return [row for row, _ in results]
 
 
 if __name__ == "__main__":

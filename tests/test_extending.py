@@ -4,10 +4,11 @@ import os
 import runpy
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import BRIEF, ROOT, radial_phase, train, uniform_scan
+from helpers import BRIEF, ROOT, SMALL_HEAD, radial_phase, train, uniform_scan
 
 import pifon
 from pifon.data.remarks import Remark
@@ -21,6 +22,42 @@ def test_the_example_with_its_own_residual_and_trainer_runs(tmp_path):
     command = [sys.executable, EXAMPLES / "own_residual.py"]
     printed = subprocess.check_output(command, text=True, cwd=tmp_path)
     assert float(printed.split()[-2]) == pytest.approx(0.6, rel=0.03)
+
+
+@pytest.mark.long
+@pytest.mark.accuracy
+def test_the_example_block_finds_the_phase_that_it_stands_for(simulate, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    scan = simulate(*SMALL_HEAD, "phantom.labels=true")[0]
+    x, y, _ = (np.argwhere(scan.mask) * scan.grid.spacing).T
+    phase = scan.phase.copy()
+    phase[scan.mask] += 60 * ((x - x.mean()) ** 2 - (y - y.mean()) ** 2)
+    overrides = ["variant.blocks=[own_block:EddyCurrents]"]
+    before, after = (
+        float(pifon.reconstruct(each, overrides=overrides).finding("block").split()[0])
+        for each in (scan, replace(scan, phase=phase))
+    )
+    assert after - before == pytest.approx(60, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "arguments, cause",
+    [
+        (("mine", "colour", np.ones((1, 1000))), "is none of"),
+        (("mine", "phase", np.ones(1000)), "must be finite and have the shape"),
+        (("level", "phase", np.ones((1, 1000))), "Another block is named level"),
+    ],
+)
+def test_a_faulty_block_is_refused(monkeypatch, arguments, cause):
+    class Mine(pifon.Block):
+        def __init__(self, scan):
+            super().__init__(*arguments, spread=1)
+
+    monkeypatch.setitem(sys.modules, "mine", type(sys)("mine"))
+    sys.modules["mine"].Mine = Mine
+    with pytest.raises(pifon.InputError, match=cause):
+        scan = uniform_scan((10, 10, 10), snr=100)
+        pifon.reconstruct(scan, "solved", overrides=["variant.blocks=[mine:Mine]"])
 
 
 def doubled(b1, eps_c, k0_squared, coupling):

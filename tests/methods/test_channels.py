@@ -230,3 +230,10 @@ def test_what_cannot_work_is_refused_or_warned_of(tmp_path):
         pifon.load(b1=[one, one], frequency=FREQUENCY)
     with pytest.raises(pifon.InputError, match="one shape"):
         replace(few, magnitude=None)
+
+
+def test_the_order_of_the_channels_changes_nothing():
+    fields, order = measured(exact_fields()), np.random.default_rng(0).permutation(6)
+    first, second = (pifon.reconstruct(scan_of(f), "solved") for f in (fields, fields[..., order]))
+    np.testing.assert_allclose(second.conductivity, first.conductivity, rtol=0.005)
+    np.testing.assert_allclose(np.abs(second.b1plus), np.abs(first.b1plus[..., order]), rtol=0.005)

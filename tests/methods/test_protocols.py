@@ -12,12 +12,15 @@ from scipy import fft, ndimage
 import pifon
 from pifon.data.image import Image
 from pifon.data.kspace import KSpace
+from pifon.data.remarks import code_of
 from pifon.io.result import read_result
 from pifon.methods.solved.noise.errors import Errors
-from pifon.preprocess.companions import with_labels
+from pifon.preprocess.companions import with_labels, with_magnitude
+from pifon.preprocess.estimates import estimate
 from pifon.preprocess.faults import has_bands, remaining_faults
 from pifon.preprocess.kspace import find_kspace
 from pifon.preprocess.unwrap import unwrap, wrapped
+from pifon.report import diagnostics
 from pifon.report.metrics import nrmse
 
 LABELLED = [*SMALL_HEAD, "phantom.labels=true", "phantom.acquisition.contrast=bssfp"]
@@ -61,6 +64,34 @@ def test_a_filtered_head_needs_its_point_spread(simulate):
     assert "a filter" in dict(maps.findings)["K-space"]
     ignored = error(pifon.reconstruct(replace(scan, kspace=None)), truth)
     assert error(maps, truth) < min(0.25, 0.6 * ignored)
+
+    # Its noise is smooth, and a poor fit is told from a good one all the same.
+    assert "misfit" not in maps.warning_codes
+    poor = replace(maps, phase=ndimage.gaussian_filter(np.nan_to_num(maps.phase), 1))
+    assert "misfit" in map(code_of, diagnostics.after(scan, estimate(scan), poor))
+
+
+@pytest.mark.long
+def test_a_smooth_foreign_phase_is_blamed_on_an_array_only_in_a_head(simulate):
+    scan = simulate(*LABELLED)[0]
+    foreign = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=scan.mask.shape), 4)
+    foreign *= 0.12 / foreign.std()
+    disturbed = pifon.reconstruct(replace(scan, phase=scan.phase + foreign))
+    assert "receive-array" in disturbed.warning_codes
+    # With a thirtieth of that curvature, the body conducts as little as oil does.
+    oil = pifon.reconstruct(replace(scan, phase=(scan.phase + foreign) / 30))
+    assert "receive-array" not in oil.warning_codes
+
+
+@pytest.mark.long
+@pytest.mark.accuracy
+def test_a_coarse_b1_map_with_errors_of_its_own_does_no_harm(simulate):
+    scan, truth = simulate(*LABELLED, "phantom.acquisition.b1_map=2")
+    b1_map = scan.original("magnitude")
+    shading = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=b1_map.values.shape), 3)
+    shaded = b1_map._replace(values=b1_map.values * (1 + 0.01 * shading / shading.std()))
+    without = error(pifon.reconstruct(replace(scan, magnitude=None)), truth)
+    assert error(pifon.reconstruct(with_magnitude(scan, shaded)), truth) < min(without + 0.01, GOOD)
 
 
 @pytest.mark.long

@@ -8,12 +8,16 @@ import numpy as np
 import pytest
 from helpers import BRIEF, FREQUENCY, train, train_command, uniform_scan, wait_for
 from helpers import pifon as command
+from nibabel.affines import from_matvec
+from scipy.spatial.transform import Rotation
 from wandb_files import read_runs
 
 import pifon
+from pifon.data.image import Image
 from pifon.io.checkpoint import load_checkpoint
 from pifon.io.result import read_result
 from pifon.methods import checkpoints
+from pifon.preprocess.companions import with_reference
 
 pytestmark = pytest.mark.long
 
@@ -81,6 +85,19 @@ def test_another_input_in_the_same_folder_is_refused(tmp_path):
     pifon.reconstruct(uniform_scan(snr=100), "helmholtz", out=tmp_path)
     with pytest.raises(pifon.InputError, match="different configuration or input"):
         pifon.reconstruct(uniform_scan(snr=100, seed=1), "helmholtz", out=tmp_path)
+
+
+@pytest.mark.parametrize("change", [np.diag([1.02, 1, 1]), Rotation.from_rotvec([0, 0, 0.02])])
+def test_a_guide_with_another_voxel_size_or_turn_is_another_input(tmp_path, change):
+    def with_guide(axes):
+        values = np.random.default_rng(0).uniform(1, 2, (40, 36, 32))
+        return with_reference(uniform_scan(snr=100), Image(values, from_matvec(0.003 * axes)))
+
+    for _ in range(2):
+        pifon.reconstruct(with_guide(np.eye(3)), "helmholtz", out=tmp_path)
+    axes = change.as_matrix() if isinstance(change, Rotation) else change
+    with pytest.raises(pifon.InputError, match="different configuration or input"):
+        pifon.reconstruct(with_guide(axes), "helmholtz", out=tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from pydantic.fields import FieldInfo
 
 from pifon import __version__
 from pifon.data.errors import exit_with_message
-from pifon.data.process import collect_seldom, share_one_heap
+from pifon.data.process import collect_seldom, share_one_heap, spin_briefly
 from pifon.data.terminal import spell_out_unprintable
 from pifon.io.options import SCAN_FIELDS, metavar_of
 
@@ -118,6 +118,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if argv is None:
         collect_seldom()
         share_one_heap()
+        spin_briefly()
     spell_out_unprintable()
     parser = ArgumentParser("pifon", description="Electrical properties from MRI B1+ data.")
     parser.add_argument("--version", action="version", version=f"pifon {__version__}")

@@ -3,6 +3,7 @@
 import atexit
 import ctypes
 import gc
+import os
 from contextlib import suppress
 from importlib import import_module
 from threading import Thread
@@ -26,7 +27,12 @@ def share_one_heap() -> None:
         mallopt = ctypes.CDLL("libc.so.6").mallopt
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_THRESHOLD, 2**24)
-        mallopt(_M_TRIM_THRESHOLD, 2**27)
+        mallopt(_M_TRIM_THRESHOLD, 2**25)
+
+
+def spin_briefly() -> None:
+    """Between its operations, PyTorch's idle threads would take a core from the field's solves."""
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
 
 
 def import_meanwhile(*modules: str) -> None:

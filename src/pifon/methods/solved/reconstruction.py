@@ -1,6 +1,7 @@
 """`variant=solved`: from a task to maps."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,9 @@ def reconstruct(options: SolvedOptions, task: Task) -> Maps:
         factors = coarseness(scan, options.most_voxels)
         coarse = coarsened(without_pinholes(scan), factors)
         voxels = Voxels(coarse.mask, coarse.grid.affine)
-        guidance = Guidance(guides_of(scan, side_by_side), region_guide(scan), voxels, np.eye(4))
-        fit = Fit(Model(coarse, options), guidance)
+        jobs = partial(guides_of, scan, side_by_side), partial(Model, coarse, options)
+        guides, model = side_by_side(lambda job: job(), jobs)
+        fit = Fit(model, Guidance(guides, region_guide(scan), voxels, np.eye(4)))
         _run_rounds(fit, task)
         maps = _maps(fit.begin_round(fit.stages[-1]), scan)
     if np.array_equal(factors, coarseness(scan, scan.mask.size)):

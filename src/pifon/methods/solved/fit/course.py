@@ -59,8 +59,8 @@ class Fit:
         now.change(history=[*now.state.history, _row(now, moved)])
         now.change(stage_rounds=self.state.stage_rounds + 1)
         now.change(stage_steps=self.state.stage_steps + steps)
-        # A round that the budget cuts short may move little, however far the end is.
-        is_cut = steps >= now.steps_left
+        # A round that is cut short may move little, however far the end is.
+        is_cut = steps >= now.steps_left or now.descent.is_stalled
         if is_cut and stage.tolerance < np.inf:
             now.change(unconverged=now.state.unconverged | {stage.name: moved})
         if is_cut or (moved < stage.tolerance and now.state.stage_rounds >= stage.least_rounds):
@@ -72,7 +72,7 @@ class Fit:
 
 def _movement(now: Round) -> float:
     """Measure in standard deviations how far the round has moved a voxel, or the map's mean."""
-    before = relative_map(now.simulated.parts)
+    before = now.first_map
     parts = now.objective.parts(now.descent.values)
     of_contrast = (equation_error(now.expected, now.model.lattice) / 2) ** 2
     of_contrast += now.deviation_variance("contrast")

@@ -40,18 +40,20 @@ def measure(
 ) -> list[Curvature]:
     """Give the curvature of all global blocks together, and then that of each local block."""
     free, generator = objective.free, torch.Generator().manual_seed(0)
-    by = [*simulated.leaves, *(simulated.parts[block.part] for block in free)]
+    parts = list(dict.fromkeys(block.part for block in free))
+    by = [*simulated.leaves, *(simulated.parts[part] for part in parts)]
     gradients, adjoints = [], []
     for _ in range(count):
         pulls = [each.random_pull(generator) for each in errors]
         found = objective.gradients(simulated, pulls, by, Guess.of(simulated.fields), ROUGH)
         gradients.append(found.by)
-        adjoints.append(found.guess.adjoints)
+        adjoints.append(found.guess.adjoints if "phase" in parts else [])
     stacked = [torch.stack(each) for each in zip(*gradients, strict=True)]
 
     windows = Bumps(objective.model.box, _WINDOWS)
     names, samples, local = [], [], []
-    for block, by_unknowns, by_part in zip(free, stacked, stacked[len(free) :], strict=False):
+    for block, by_unknowns in zip(free, stacked, strict=False):
+        by_part = stacked[len(free) + parts.index(block.part)]
         if isinstance(block, LocalBlock):
             probes = Probes(by_unknowns, by_part, errors)
             local.append(Curvature([block.name], block.curvature(probes)))

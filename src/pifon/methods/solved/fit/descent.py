@@ -30,6 +30,7 @@ class Descent(NamedTuple):
     first: float  # the objective before the first step
     last: float  # and after the last
     prior: float  # the priors' part of that
+    is_stalled: bool  # whether it found no step, although the gradient promised much
 
 
 def descended(
@@ -71,14 +72,18 @@ def descended(
     # A rough adjoint that starts from zero would mislead the first line search.
     point = evaluate(everything[stepped], start[1], ACCURATE)
     losses = [point.loss]
-    for point in descend(evaluate, point, precondition):  # noqa: B020
+    # Each group's step is made as if it were the only one, so at first they share one step.
+    for point in descend(evaluate, point, precondition, 1 / len(groups)):  # noqa: B020
         losses.append(point.loss)
         on_step()
         least = max(_LEAST_SHARE * (losses[0] - point.loss), _LEAST_GAIN)
         if len(losses) > most_steps or (len(losses) > 2 and losses[-3] - point.loss < least):
             break
     values = {name: each.clone() for name, each in values_at(point.x).items()}
-    return Descent(values, point.extra, len(losses) - 1, losses[0], point.loss, prior_at(point.x))
+    promised = float(point.gradient @ precondition(point.gradient)) / 2 / len(groups)
+    is_stalled = len(losses) == 1 and promised > max(_LEAST_SHARE * point.loss, _LEAST_GAIN)
+    ends = losses[0], point.loss
+    return Descent(values, point.extra, len(losses) - 1, *ends, prior_at(point.x), is_stalled)
 
 
 def _reached(group: Group, variances: Values, values: Values) -> Tensor:

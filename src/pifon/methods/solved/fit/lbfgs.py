@@ -10,7 +10,7 @@ from pifon.data.errors import ConvergenceError
 
 _MEMORY = 10
 _SUFFICIENT = 1e-3  # Armijo's share of the expected decrease
-_SHORTENINGS = 8
+_SHORTENINGS = 6
 
 Extra = TypeVar("Extra")
 
@@ -26,10 +26,13 @@ def descend(
     objective: Callable[[Tensor, Extra], Point[Extra]],
     point: Point[Extra],
     precondition: Callable[[Tensor], Tensor],
+    scale: float = 0.5,
 ) -> Iterator[Point[Extra]]:
-    """Ever lower points, until none is found. `precondition` approximates the inverse Hessian."""
+    """Yield ever lower points, until none is found.
+
+    `precondition` approximates the inverse Hessian, and the first step takes it times `scale`.
+    """
     pairs: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY)
-    scale = 0.5
     while True:
         direction, shares = -point.gradient, []
         for step, change, curvature in reversed(pairs):
@@ -57,13 +60,16 @@ def _search(
     slope = float(start.gradient @ direction)
     if not slope < 0:
         return None
-    length = 1.0
+    length, is_checked = 1.0, False
     for _ in range(_SHORTENINGS):
         try:
             trial = objective(start.x + length * direction, start.extra)
         except ConvergenceError:
             length /= 4
             continue
+        if trial.loss > start.loss and not is_checked:
+            # The rough solve after a long step may have put the start's loss too low.
+            start, is_checked = objective(start.x, start.extra), True
         if trial.loss <= start.loss + _SUFFICIENT * length * slope:
             return trial
         excess = trial.loss - start.loss - length * slope

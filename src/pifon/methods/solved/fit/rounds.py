@@ -52,6 +52,7 @@ class Round:
         self.objective = Objective(model, forward, medium, free, held_parts)
         self.simulated = self.objective.simulate(values, Guess.of(state.fields), ACCURATE)
         self.guess = Guess.of(self.simulated.fields)
+        self.first_map = relative_map(self.simulated.parts)
         boxes = [term.box for term in model.observation.terms for _ in term.weights]
         self.errors = [Errors(*each) for each in zip(boxes, state.weights, strict=True)]
         self.groups: list[Group] = []  # of the round's own curvature, if it measures that

@@ -147,6 +147,7 @@ def update_unknowns(now: Round) -> None:
     """Take steps down the objective."""
     state, priors = now.state, now.priors
     groups = now.groups or [Group([name], state.covariances[name]) for name in priors]
+    del now.simulated  # it is outdated by the first step, and its graph is large
     start, most = (state.values, now.guess), min(_STEPS, now.steps_left)
     now.descent = descended(now.objective, now.errors, start, priors, groups, most, now.on_step)
     fields = torch.stack([torch.from_numpy(each) for each in now.descent.guess.fields])

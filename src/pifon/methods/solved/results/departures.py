@@ -13,15 +13,17 @@ from scipy import ndimage, special
 
 from pifon.data.measurement import Measurement
 from pifon.data.voxels import scatter
-from pifon.field.lattice import Lattice
+from pifon.field.box import Box, Bumps
+from pifon.field.linear import tensor
 from pifon.methods.solved.fit.rounds import Round
 from pifon.methods.solved.fit.variances import standing_out
 from pifon.methods.solved.model.deviations import OVERLAP
 
 _BLUR = 0.004  # m: the standard deviation of the Gaussian over which a place is scored
+_SLOW = 0.024  # m between the bumps over which the surroundings of a place are averaged
 _PLACE = 0.012  # m: scores that lie further apart than this are about independent
 _FALSE_ALARMS = 0.05  # the chance of any, in a body that has no lesion
-_DEGREES = 20  # of freedom of the null's t distribution, whose tails are heavier than a Gaussian's
+_DEGREES = 12  # of freedom of the null's t distribution, whose tails are heavier than a Gaussian's
 _CLIP = 2.0**2  # times the null's variance: a lesion adds no more to it
 _LEAST_SCALE = 0.6  # of the scores. It is about that where the fit's own uncertainty is right
 _SMALLEST = 0.008  # m across
@@ -38,9 +40,14 @@ class Null(NamedTuple):
 
 
 def empirical_null(
-    deviation: np.ndarray, variance: np.ndarray, equation_error: np.ndarray, lattice: Lattice
+    deviation: np.ndarray, variance: np.ndarray, equation_error: np.ndarray, box: Box
 ) -> Null:
     """Score a `deviation` of σ over σ̄, whose variance with no lesion is at least `variance`."""
+    lattice, contrast = box.lattice, equation_error + 0.02
+    # A slow change of the tissue is no lesion, and would widen the null.
+    slow, plain = Bumps(box, _SLOW), tensor(1 / contrast)
+    usual = tensor(deviation.clip(*np.quantile(deviation, [0.03, 0.97])))
+    deviation = deviation - (slow.blurred(plain * usual) / slow.blurred(plain)).numpy()
 
     def blurred(values: np.ndarray) -> np.ndarray:
         volume = np.nan_to_num(scatter(values.astype(np.float32), lattice.mask))
@@ -49,7 +56,7 @@ def empirical_null(
 
     # Deviations scatter more near strong contrast and near the boundary.
     ones = np.ones(lattice.size)
-    causes = np.stack([ones, np.log(equation_error + 0.02), blurred(blurred(ones))], 1)
+    causes = np.stack([ones, np.log(contrast), blurred(blurred(ones))], 1)
     weights = lattice.inner / np.sqrt(np.maximum(variance, _variance_by(causes, deviation)))
     scores = blurred(weights * deviation)
     scores -= np.median(scores)

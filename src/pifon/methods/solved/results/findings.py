@@ -115,7 +115,11 @@ def findings(
 def warnings(
     final: Round, posterior: Posterior, scan: Measurement, maps: Maps, explained: dict[str, float]
 ) -> tuple[str, ...]:
-    found = _of_budget(final) + _of_guides(posterior, scan, maps, explained) + _of_level(posterior, explained)
+    found = (
+        _of_budget(final)
+        + _of_guides(posterior, scan, maps, explained)
+        + _of_level(posterior, explained)
+    )
     found += _of_implausible(posterior, scan)
     if maps.permittivity is not None and not (
         maps.tissues or scan.has_channels or _is_uniform(posterior)
@@ -157,7 +161,7 @@ def _of_budget(final: Round) -> list[Remark]:
     if not stages:
         return []
     text = (
-        f"The fit of the {' and of the '.join(stages)} ran out of steps before it converged, so "
+        f"The fit of the {' and of the '.join(stages)} stopped before it had converged, so "
         f"more steps may change the map. Its last round moved it by {max(stages.values()):.2g} "
         f"standard deviations. Try variant.iterations={4 * iterations}."
     )

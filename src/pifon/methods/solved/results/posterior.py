@@ -90,7 +90,10 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     causes["receive"] = level * foreign_spread
     systematic += sum(each**2 for each in causes.values()) / level**2
     random = final.deviation_variance("contrast")
-    null = empirical_null(fitted.numpy(), (of_guides + random).numpy(), error.numpy(), lattice)
+    # A lesion's own variance, and the errors that go with its contrast, are no part of the null.
+    least = (error / 2) ** 2 + _without_deviations(final, expected)
+    least += random.clamp(max=random.median())
+    null = empirical_null(fitted.numpy(), least.numpy(), error.numpy(), final.model.box)
     loss = level * relative / (angular(scan.frequency) * EPS0 * permittivity)
     following = (FOLLOWING / relative) ** 2  # εr errs where the σ that it follows does
     of_log = LEVEL_ERROR**2 * (1 + loss**2) + following * systematic
