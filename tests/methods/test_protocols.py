@@ -117,7 +117,7 @@ def test_ringing_needs_the_spectrum_of_the_errors(simulate, monkeypatch):
         return replace(errors, spectrum=level * torch.ones_like(errors.box.k_squared))
 
     monkeypatch.setattr(Errors, "with_spectrum", white)
-    assert weighed < GOOD < error(pifon.reconstruct(scan), truth)
+    assert weighed < 0.15 < error(pifon.reconstruct(scan), truth)
 
 
 @pytest.mark.long

@@ -13,7 +13,7 @@ from pifon.methods.solved.noise.errors import Errors
 
 # A round ends when two steps gain less than this share of its gain, or less than this in all.
 # A gain of 1/2 is a move by one standard deviation of the posterior, for all unknowns together.
-_LEAST_SHARE, _LEAST_GAIN = 0.03, 3.0
+_LEAST_SHARE, _LEAST_GAIN = 0.02, 1.0
 
 
 class Group(NamedTuple):

@@ -20,6 +20,7 @@ from pifon.methods.solved.model.start import loss_ratio
 from pifon.physics.medium import MU0, angular
 
 _WALL_SHIFT = 0.15  # voxels, by which ringing displaces the phase at a wall
+_RIM = 1.5  # the phase's slope at the rim of a disc, over its mean slope
 _MAGNITUDE_ERROR = 0.1  # of what a modelled |B1+| adds to σ, if εr is known
 _RECEIVE_LENGTH = 0.012  # m between the bumps over which a receive array's phase is smooth
 _SLOW_CHANGE = 0.09  # of σ̄: tissue does not stray so far in half of the body
@@ -53,7 +54,7 @@ def ambiguities(final: Round, anatomy: float) -> dict[str, Tensor]:
         # A slab may lie anywhere in the body, where the field is as steep as it is at the rim.
         width = np.ptp(lattice.positions, axis=0).max()
         thinness = max(0.0, 1 - np.ptp(lattice.positions @ scan.grid.bore) / width)
-        slope = priors.ramp + thinness * float(steepness.mean())
+        slope = thinness * _RIM * float(steepness.mean())
         # Half of the last term, so that two standard deviations reach the other reading.
         ratio = loss_ratio(observation.typical, scan.frequency)
         found["ramp"] = torch.tensor((1 - anatomy) * ratio * slope**2)

@@ -82,7 +82,7 @@ def clear_departures(
     """List each connected blob whose peak is beyond the `threshold`, the largest first.
 
     `maps` are σ and what the guides expect of it. A blob is where the score is over half of its
-    peak's. Its place is that peak's, in mm by the scan's affine.
+    peak's. Its place is its peak, in mm by the scan's affine.
     """
     points = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask))
     sides = scan.grid.spacing[scan.grid.active]
@@ -98,7 +98,11 @@ def clear_departures(
             diameter = (where.sum() * sides.prod() / ball) ** (1 / len(sides))
             found, expected = (float(each[where].mean()) for each in maps)
             if diameter >= _SMALLEST and abs(found - expected) > _SLIGHTEST * expected:
-                row = dict(zip("xyz", points[peak].round(1).tolist(), strict=True))
+                # A wide blob has a flat top, whose peak shows only under a blur of its own size.
+                blob = np.nan_to_num(scatter(heights * where, scan.mask))
+                matched = ndimage.gaussian_filter(blob, diameter / 4 / scan.grid.spacing)
+                place = np.argmax(matched[scan.mask] * where)
+                row = dict(zip("xyz", points[place].round(1).tolist(), strict=True))
                 row |= {"diameter": round(1e3 * float(diameter), 1), "voxels": int(where.sum())}
                 row |= {"conductivity": found, "expected": expected}
                 rows.append(row | {"peak": float(heights[peak])})
