@@ -46,7 +46,9 @@ class ScanOptions(Options):
     regions: Address | None = _option("numbered outlines, each of which gets a value", "FILE")
     reference: Address | None = _option("an anatomical image", "FILE")
     registration: AutoOrNo = _option(
-        "auto moves the reference onto the image", default="auto", alias="register"
+        "auto moves the reference onto the image; no keeps it, and the labels, in place",
+        default="auto",
+        alias="register",
     )
     phase_kind: Literal["transceive", "transmit", "relative"] | None = _option(
         "default: transceive for a phase, and transmit for b1; relative is for transmit channels"
