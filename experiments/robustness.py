@@ -30,10 +30,13 @@ OPTIONS |= {"t1": "reference", "b1map": "magnitude"}
 FLOW, FLOW_LENGTH = 0.1, 0.005  # rad of transceive phase; m over which it is alike
 
 
-def with_flow(scan: pifon.Measurement, conductivity: np.ndarray) -> pifon.Measurement:
+def with_flow(scan: pifon.Measurement, truth: Row) -> pifon.Measurement:
     """Add a smooth random phase to the larger spaces of CSF."""
+    conductivity = truth["conductivity"].astype(float)
     grey, fluid = np.quantile(conductivity[scan.mask], [0.4, 0.99])
     share = ((conductivity - grey) / (fluid - grey)).clip(0, 1)
+    if "region" in truth:  # a tumour's core conducts like CSF, and does not flow
+        share *= ~ndimage.binary_dilation(np.isin(truth["region"], (2, 3)), iterations=2)
     share *= ndimage.gaussian_filter(share, 0.002 / scan.grid.spacing) > 0.6
     noise = np.random.default_rng(5).normal(size=share.shape)
     flow = ndimage.gaussian_filter(noise, FLOW_LENGTH / scan.grid.spacing)
@@ -47,7 +50,7 @@ def scored(folder: Path, given: list[str]) -> Row:
     files = {OPTIONS[name]: folder / f"{name}.nii.gz" for name in given if name != "flow"}
     phases = sorted(folder.glob(f"{phase}.nii.gz"))
     scan = pifon.load(phase=phases, mask=folder / f"{mask}.nii.gz", **files)
-    maps = quietly(with_flow(scan, true) if "flow" in given else scan, "solved")
+    maps = quietly(with_flow(scan, truth) if "flow" in given else scan, "solved")
     within = np.abs(maps.conductivity - true) <= 2 * maps.conductivity_sd
     return {
         "head": folder.name,

@@ -24,7 +24,8 @@ LEVEL_ERROR = 0.03  # of σ: the equation's, mostly for lack of Bz
 FOLLOWING = 0.25  # d ln εr / d ln σ: both rise with a tissue's water
 ANATOMICAL = 0.2  # of σ̄: guides whose contrast is larger show tissues
 _MIXING = 0.18  # of the relative variance of σ in a voxel, by which the field sees less
-_FLUID = 3.0  # times the median σ: so good a conductor may flow
+_FLUID = 3.0  # times the σ of solid tissue: so good a conductor may flow
+_SOLID = 0.3  # the quantile of σ that stands for it, even in a head with wide spaces of CSF
 _CELL = 0.012  # m: the side of the cubes in which a region's curvature is sampled
 # In units of σ̄:
 _FLOOR, _KNEE = 0.001, 0.05  # σ stays above the one, and bends toward it within the other
@@ -125,7 +126,7 @@ def equation_error(relative: Tensor, lattice: Lattice) -> Tensor:
 
 def fluid(relative: Tensor) -> Tensor:
     """From 0 to 1: how much each voxel's σ is like that of CSF."""
-    return gate(relative**2, (_FLUID * relative.median()) ** 2)
+    return gate(relative**2, (_FLUID * relative.quantile(_SOLID)) ** 2)
 
 
 def nearby(sizes: Tensor, lattice: Lattice) -> Tensor:
