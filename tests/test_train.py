@@ -19,7 +19,7 @@ def test_the_main_job_leaves_its_files(tmp_path):
 
     with h5py.File(tmp_path / "result.h5") as result:
         assert set(result) == {"conductivity", "permittivity", "b1plus", "mask"}
-        assert result.attrs["format_version"] == 3
+        assert result.attrs["format_version"] == 4
         assert result["conductivity"].attrs["units"] == "S/m"
         assert json.loads(result.attrs["configuration"])["schedule"]["steps"] == 30
         permittivity = result["permittivity"][()]
