@@ -111,7 +111,8 @@ def test_the_uncertainty_grows_with_the_noise_and_can_be_turned_off(simulate):
     quick = {"overrides": ["variant.iterations=10"]}
     scans = [simulate(*SMALL_HEAD, "phantom.labels=true", f"noise.snr={n}")[0] for n in (50, 5)]
     clean, noisy = (pifon.reconstruct(scan, **quick) for scan in scans)
-    assert noisy.tissues[-1]["conductivity_std"] > clean.tissues[-1]["conductivity_std"]
+    spreads = [np.array([row["conductivity_std"] for row in m.tissues]) for m in (clean, noisy)]
+    assert np.median(spreads[1] / spreads[0]) > 1.1
     assert np.nanmedian(noisy.conductivity_sd) > np.nanmedian(clean.conductivity_sd)
     without = pifon.reconstruct(
         scans[0], overrides=[*quick["overrides"], "variant.uncertainty=false"]
