@@ -28,6 +28,7 @@ _CLIP = 2.0**2  # times the null's variance: a lesion adds no more to it
 _LEAST_SCALE = 0.6  # of the scores. It is about that where the fit's own uncertainty is right
 _SMALLEST = 0.008  # m across
 _SLIGHTEST = 0.3  # of what the guides expect
+_FIT_BLUR = 0.003  # m, by which the fit itself spreads a lesion: set by lesions of graded contrast
 _LESIONS = 0.010, 0.020  # m across
 
 
@@ -125,8 +126,8 @@ def least_contrasts(null: Null, final: Round, level: float) -> dict[float, float
         heights.append(np.sqrt(standing_out(bumps) * expected * OVERLAP))
     radii = np.divide(_LESIONS, 2)
     fitted = np.exp(np.interp(np.log(radii), np.log(spacings), np.log(heights)))
-    # The share of the score's Gaussian that lies within the lesion.
-    within = special.chdtr(final.model.lattice.active.sum(), (radii / _BLUR) ** 2)
+    # The share of the score's Gaussian that lies within the lesion, as the fit has it.
+    within = special.chdtr(final.model.lattice.active.sum(), radii**2 / (_BLUR**2 + _FIT_BLUR**2))
     scored = null.threshold * np.median(null.sd) / within
     least = level * np.maximum(np.hypot(fitted, scored), _SLIGHTEST)
     return dict(zip(_LESIONS, least.tolist(), strict=True))
