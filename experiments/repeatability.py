@@ -5,7 +5,6 @@ further heads that are laid out like that or like `patient-3t`. `lesions` adds l
 contrast to the measured brain, and checks what the report says may be missed.
 """
 
-import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +21,7 @@ from pifon.preprocess.estimates import estimate
 from pifon.preprocess.noise import voxel_weights
 
 STEEPEST = 7.5  # rad/m, of half the transceive phase
-FACTORS = 0.5, 1.0, 1.5  # times the contrast below which the report says a lesion may be missed
+CONTRASTS = {10: (0.6, 1.2, 1.8), 20: (0.24, 0.48, 0.72)}  # S/m, by the diameter in mm
 PLACES, APART, NEAR = 4, 0.036, 0.006  # m between those places, and from one to its departure
 
 
@@ -98,14 +97,12 @@ def _is_listed(place: tuple[int, ...], diameter: float, contrast: float, around:
 def lesions() -> list[Row]:
     healthy, places, rows = quietly(brain("T1, its mask")), _places(), []
     around = float(np.median([healthy.conductivity[place] for place in places]))
-    for least, diameter in re.findall(
-        r"([\d.]+) S/m at (\d+) mm", healthy.finding("may-be-missed")
-    ):
-        for factor in FACTORS:
-            contrast = factor * float(least)
-            jobs = [(place, int(diameter) / 1e3, contrast, around) for place in places]
-            row = {"mm": int(diameter), "times the claim": factor, "S/m": contrast}
-            rows.append(row | {"listed": sum(in_parallel(_is_listed, jobs)), "of": len(jobs)})
+    print("The report says that it may miss", healthy.finding("may-be-missed"))
+    for diameter, contrasts in CONTRASTS.items():
+        for contrast in contrasts:
+            jobs = [(place, diameter / 1e3, contrast, around) for place in places]
+            listed = sum(in_parallel(_is_listed, jobs))
+            rows.append({"mm": diameter, "S/m": contrast, "listed": listed, "of": len(jobs)})
     return rows
 
 

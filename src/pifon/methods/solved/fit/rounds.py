@@ -53,7 +53,7 @@ class Round:
         self.simulated = self.objective.simulate(values, Guess.of(state.fields), ACCURATE)
         self.guess = Guess.of(self.simulated.fields)
         self.first_map = relative_map(self.simulated.parts)
-        boxes = [term.box for term in model.observation.terms for _ in term.weights]
+        boxes = [term.box for term in model.observation.residual_terms]
         self.errors = [Errors(*each) for each in zip(boxes, state.weights, strict=True)]
         self.groups: list[Group] = []  # of the round's own curvature, if it measures that
 

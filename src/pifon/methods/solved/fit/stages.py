@@ -4,6 +4,8 @@ from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
+import torch
+
 from pifon.methods.solved.fit.updates import (
     InFirstRounds,
     Update,
@@ -61,10 +63,11 @@ def _starting(model: Model, guidance: Guidance, values: Values) -> tuple[list[Un
 
 def _placing(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
     """Only known edges tell a ramp. Without them, a false ramp would trade against σ̄."""
-    slopes = guidance.slopes(coefficients(guidance, values))
-    if not model.measurement.guides_may_move or not slopes.any():
-        slopes = slopes[:0]
-    motion = Block("motion", "contrast", slopes, model.options.priors.motion)
+    slopes = torch.zeros(6, model.lattice.size)
+    if model.measurement.guides_may_move:
+        slopes = guidance.slopes(coefficients(guidance, values))
+    patterns = slopes if slopes.any() else slopes[:0]
+    motion = Block("motion", "contrast", patterns, model.options.priors.motion)
     return [motion], set() if guided(guidance, values).std() > ANATOMICAL else {"ramp"}
 
 

@@ -32,7 +32,7 @@ _UNLABELLED = 0.06  # of σ̄: where the images add more to the labels all aroun
 def update_weights(now: Round) -> None:
     """Estimate the weight w of each voxel of each residual."""
     model, observation = now.model, now.model.observation
-    terms = [term for term in observation.terms for _ in term.weights]
+    terms = observation.residual_terms
     full = observation.signal_weights
     trusts = [torch.ones_like(weights) for weights in full]
     if model.options.discount_outliers:
@@ -72,7 +72,7 @@ class UpdateSpectra:
         observation, frequency = now.model.observation, now.model.measurement.frequency
         eps_c = complex_permittivity(*observation.typical[::-1], frequency)
         source = abs(eps_c) * vacuum_wavenumber(frequency) ** 2
-        spreads = [term.point_spread for term in observation.terms for _ in term.weights]
+        spreads = [term.point_spread for term in observation.residual_terms]
         now.errors = [
             errors.with_spectrum(residual, spread, source, self.share, self.resolved)
             for errors, residual, spread in zip(now.errors, now.residuals, spreads, strict=True)

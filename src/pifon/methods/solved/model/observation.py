@@ -38,6 +38,11 @@ class Observation(ABC):
         """Put the model's detail on the data's smooth part: B1+, or its phase alone."""
 
     @property
+    def residual_terms(self) -> list[DataTerm]:
+        """The term that each residual belongs to."""
+        return [term for term in self.terms for _ in term.weights]
+
+    @property
     def signal_weights(self) -> list[Tensor]:
         return [weights for term in self.terms for weights in term.weights]
 
