@@ -6,6 +6,10 @@ defaults:
   - schedule: fast
   - noise: default
   - logger: wandb
+  - optimizer: null # default: schedule.optimizer
+  - scheduler: null # default: schedule.decay
+  - callbacks: null
+  - experiment: null
   - override hydra/job_logging: none
 
 format_version: 1
@@ -13,6 +17,7 @@ seed: 0
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false # replace what another run left in output_dir
 save_mat: false # also write result.mat
+objective: null # what a job returns to a sweeper, such as pnae/conductivity; default: val/misfit
 
 trainer: # arguments of lightning.Trainer; add others as +trainer.key=value
   accelerator: auto # a CUDA GPU if there is one, or else the CPU

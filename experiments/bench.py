@@ -4,6 +4,7 @@ The networks are timed beside the paper's recipe, on the four-compartment phanto
 bench_solved.py has the studies of the solved variant.
 """
 
+import shutil
 import sys
 import time
 from collections.abc import Callable
@@ -17,9 +18,20 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from bench_solved import fine, solved, stencil
+from bench_solved import RELEASE, fine, solved, stencil
 from channels import third_party_case
-from harness import OUTPUTS, Row, best_of, publish, reconstruct, timed, train
+from harness import (
+    OUTPUTS,
+    ROOT,
+    Row,
+    best_of,
+    pnae_of,
+    publish,
+    reconstruct,
+    release_source,
+    timed,
+    train,
+)
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
@@ -28,6 +40,7 @@ from pifon.methods.base import Task
 from pifon.methods.pinn.method import Networks
 from pifon.methods.pinn.module import PifonModule
 from pifon.methods.pinn.networks import sine_net
+from pifon.methods.pinn.networks.any_net import by_autograd
 from pifon.methods.pinn.networks.layers import plain_net
 from pifon.methods.pinn.networks.sine_net import SineNet
 from pifon.methods.pinn.sampling import Batch
@@ -66,33 +79,14 @@ def seconds_of(function: Callable[[], Any], repeats: int) -> float:
     return (time.perf_counter() - started) / repeats
 
 
-def nested(net: SineNet, points: Tensor, laplacian: bool) -> Jet:
-    """The derivatives as they are usually written, with a backward pass for each."""
-    points = points.clone().requires_grad_()
-
-    def slopes(column: Tensor) -> Tensor:
-        return torch.autograd.grad(column.sum(), points, create_graph=True)[0].T
-
-    value = net(points)
-    gradient = torch.stack([slopes(part) for part in value.T], -1)
-    if not laplacian:
-        return Jet(value, gradient, value[:0])
-    second = [[slopes(part)[axis] for part in along.T] for axis, along in enumerate(gradient)]
-    return Jet(value, gradient, sum(torch.stack(parts, 1) for parts in second))
-
-
-def nested_carry(net: SineNet, points: Tensor, carried: int, laplacian: bool) -> tuple[Tensor, Jet]:
-    return net(points[:-carried]), nested(net, points[-carried:], laplacian)
-
-
 def paper_loss(module: PifonModule, batch: Batch) -> Tensor:
     """Every voxel is a collocation point, so one pass serves both terms."""
     points = batch.points[: len(batch.values)]
-    field = nested(module.b1_net, points, True)
-    properties = module.ep_net(points) + module.start
-    residual = module.residual(field, Jet(properties, properties[:0], properties[:0]))
+    field = by_autograd(module.b1_net, points, len(points), laplacian=True)[1]
+    properties = module.ep_net(points) + module.outputs.start
+    residual = module.equation(field, module.outputs.offset, Jet(properties, *[properties[:0]] * 2))
     misfit = field.value - batch.values
-    return misfit.square().mean() + module.residual_weight * residual.square().mean()
+    return misfit.square().mean() + module.loss_weights["residual"] * residual.square().mean()
 
 
 def own_loss(module: PifonModule, batch: Batch) -> Tensor:
@@ -104,7 +98,7 @@ def stepper(
 ) -> Callable[[], None]:
     """Takes one step after another, outside Lightning."""
     module, voxels = Networks.prepare(*case)
-    optimiser = module.configure_optimizers()
+    optimiser = module.configure_optimizers()["optimizer"]
     numbers = count()
 
     def step() -> None:
@@ -138,7 +132,7 @@ def steps() -> list[Row]:
     ]
     with patch.object(sine_net, "fastest_net", lambda: plain_net):
         rows.append(step_cost("plain layers", setup(), own_loss, 100))
-    with patch.object(SineNet, "carry", nested_carry):
+    with patch.object(SineNet, "carry", by_autograd):
         rows.append(step_cost("nested autograd", setup(), own_loss, 50))
     return rows
 
@@ -155,7 +149,7 @@ def rate() -> list[Row]:
     measured = len(voxels.batch(0).values)
     (points, dim) = voxels.batch(0).points.shape
     rows = measured + (points - measured) * (dim + 2)
-    width = module.network.b1.width
+    width = module.network.b1["width"]
     work = operations(module.b1_net, rows)
     work += operations(module.ep_net, (points - measured) * (dim + 1))
     left = torch.randn(rows, width)
@@ -205,6 +199,20 @@ def networks() -> list[Row]:
     ]
 
 
+def beside_release() -> list[Row]:
+    """The demo in turns with that of release 0.3.0: the median of five whole processes."""
+    sources = {RELEASE: str(release_source(RELEASE)), "now": str(ROOT / "src")}
+    rows = []
+    for _ in range(6):
+        for code, source in sources.items():
+            shutil.rmtree(folder := OUTPUTS / "bench" / f"demo-{code}", ignore_errors=True)
+            words = ["phantom=mie", "variant=generalized", f"output_dir='{folder}'"]
+            cost = timed(["-m", "pifon.train", *words], PYTHONPATH=source)
+            rows.append({"code": code} | pnae_of(folder) | cost)
+    by_code = rows[2::2], rows[3::2]  # the first of each compiles
+    return [each[0] | {"seconds": median(row["seconds"] for row in each)} for each in by_code]
+
+
 def answers() -> list[Row]:
     """The median of five."""
     bad = OUTPUTS / "bench" / "bad.nii"
@@ -231,7 +239,7 @@ def ingredients() -> list[Row]:
 
 
 if __name__ == "__main__":
-    usual = [networks, answers, stencil, solved, fine]
+    usual = [networks, beside_release, answers, stencil, solved, fine]
     studies = {study.__name__: study for study in [*usual, steps, rate, ingredients]}
     for study in [studies[name] for name in sys.argv[1:]] or usual:
         # Each in a fresh process, since a child's peak memory starts at its parent's.

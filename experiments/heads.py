@@ -19,11 +19,14 @@ import pifon
 from pifon.data.image import Image
 from pifon.data.measurement import Case
 from pifon.io.result import read_result
+from pifon.methods.registry import build_method
+from pifon.methods.trial import misfit_ratio
 from pifon.preprocess.companions import with_anatomy
-from pifon.preprocess.estimates import estimate, roughness
+from pifon.preprocess.estimates import roughness
 from pifon.report.metrics import nrmse
 from pifon.run.cases import make_case
 from pifon.run.config import compose
+from pifon.run.pipeline import task_for
 from pifon.simulate.acquisition import BRIGHTNESS
 from pifon.simulate.anatomy import draw_head
 
@@ -235,17 +238,18 @@ def unseen() -> list[Row]:
 
 
 def auto_rule() -> list[Row]:
-    """The roughness that `variant=auto` goes by."""
-
-    def of(scan: pifon.Measurement) -> float:
-        return roughness(scan.in_xyz(), estimate(scan.in_xyz()))
-
-    rows = []
-    for phantom in ("mie", "cylinder", "four_compartment", "head"):
-        cases = {snr: compose([f"phantom={phantom}", f"noise.snr={snr}"]) for snr in (30, 200)}
-        rows.append({"scan": phantom} | {f"SNR {s}": of(make_case(c)[0]) for s, c in cases.items()})
-    rows += [{"scan": f"head {seed}", "as it is": of(head(seed)[0])} for seed in UNSEEN]
-    return [*rows, {"scan": "head-3t", "as it is": of(load(SCANS["phase alone"]))}]
+    """The roughness that `variant=auto` goes by, and the outcome of its trial."""
+    auto = build_method(compose().model_dump())[0]
+    named = [f"phantom={name}" for name in ("cylinder", "four_compartment", "head")]
+    named += ["phantom=head noise.snr=30", "phantom=head phantom.seed=2 phantom.voxel_size=4"]
+    named += [f"phantom=random phantom.family=rings phantom.seed={seed}" for seed in (0, 7)]
+    scans = {words: make_case(compose(words.split()))[0] for words in named}
+    tasks = {name: task_for(scan, 0) for name, scan in scans.items()}
+    return [
+        {"scan": name, "roughness": roughness(task.measurement, task.estimates)}
+        | {"misfit ratio": misfit_ratio(task, auto)}
+        for name, task in tasks.items()
+    ]
 
 
 STUDIES = {

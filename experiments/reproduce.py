@@ -18,16 +18,13 @@ from pifon.report.metrics import pnae
 
 FOLDER = OUTPUTS / "reproduce"
 SEEDS = "seed=11,12,13"  # the defaults were chosen on seeds 0 to 6
-FOUR = "phantom=four_compartment variant=simplified"
 SWEEPS = {
-    "mie": "phantom=mie variant=generalized,simplified",
-    "cylinder": "phantom=cylinder variant=generalized",
-    # The classical methods as the paper set them.
-    "cylinder-helmholtz": "phantom=cylinder variant=helmholtz variant.phase_only=true",
-    "cylinder-convection": "phantom=cylinder variant=convection_reaction variant.diffusion=0.02 "
-    "variant.boundary_conductivity=0.55",
-    "noise": f"{FOUR} noise.snr=200,100,50,20",
-    "missing": f"{FOUR} noise.missing=0.2,0.5,0.8,0.9",
+    "mie": "experiment=mie variant=generalized,simplified",
+    "cylinder": "experiment=cylinder",
+    "cylinder-helmholtz": "experiment=cylinder_helmholtz",
+    "cylinder-convection": "experiment=cylinder_convection_reaction",
+    "noise": "experiment=snr_sweep",
+    "missing": "experiment=missing_sweep",
 }
 QUANTITIES = {"permittivity": "εr", "conductivity": "σ", "b1plus": "B1+"}
 # PNAE of εr, σ and B1+ in percent, by sweep, variant, peak SNR and share of the voxels missing.

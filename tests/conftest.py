@@ -27,7 +27,7 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def no_steps(request, monkeypatch):
     if request.config.getoption("--no-steps"):
-        monkeypatch.setattr("pifon.methods.pinn.recipe.Schedule.rate", lambda *_: 0.0)
+        monkeypatch.setattr("pifon.methods.pinn.recipe.Schedule.rate_factor", lambda *_: 0.0)
         monkeypatch.setattr("pifon.methods.solved.fit.descent.descend", lambda *_: iter(()))
 
 

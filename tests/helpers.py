@@ -10,7 +10,10 @@ import numpy as np
 
 from pifon import Grid, Measurement
 from pifon.cli import main
+from pifon.methods.registry import build_method
 from pifon.physics.medium import MU0, angular, complex_permittivity, vacuum_wavenumber
+from pifon.run.config import compose
+from pifon.run.pipeline import task_for
 
 ROOT = Path(__file__).resolve().parents[1]
 FREQUENCY = 128e6
@@ -69,6 +72,11 @@ def radial_phase(shape, spacing, slope=60.0):
     grid = Grid.regular(shape, spacing)
     scan = Measurement(grid=grid, mask=np.ones(shape, bool), frequency=FREQUENCY, phase=phase)
     return scan, 0.5 * (1 + slope * r2)
+
+
+def chosen_by_auto(scan):
+    auto = build_method(compose(["variant=auto"]).model_dump())[0]
+    return auto.chosen_for(task_for(scan, 0))[0].name
 
 
 def pifon(*arguments):

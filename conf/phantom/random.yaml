@@ -5,3 +5,4 @@ defaults:
 kind: random
 snr: null # the seed gives it
 seed: 0
+family: null # or rings: concentric layers at SNR 200. With null, the seed picks one of the five others

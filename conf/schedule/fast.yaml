@@ -16,3 +16,5 @@ variation_start: 0.03 # share of that weight at first, or for a complex field in
 variation_corner: 0.3 # steeper slopes count as edges, and cost little more; null is plain TV
 relieve_edges: true # in the second half, the equation counts less where the properties have an edge
 finishing: 0.4 # `generalized` on B1+ with its transmit phase goes on through solved fields, for so many times the steps
+validation: 0.0 # share of the measured voxels that is held out, and scored as val/misfit
+loss_weights: {} # by name, for losses of your own; one that is not listed has a weight of 1

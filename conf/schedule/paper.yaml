@@ -13,3 +13,5 @@ residual_corner: null
 variation_weight: 0.0
 variation_start: 1.0
 variation_corner: null
+validation: 0.0 # share of the measured voxels that is held out, and scored as val/misfit
+loss_weights: {} # by name, for losses of your own; one that is not listed has a weight of 1

@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from pifon.data.measurement import Maps, Measurement
     from pifon.methods.base import Method, Task
     from pifon.methods.pinn.module import PifonModule
-    from pifon.methods.pinn.sampling import PifonData
+    from pifon.methods.pinn.sampling import Batch, PifonData
     from pifon.methods.solved.model.blocks import Block
     from pifon.physics import residuals
     from pifon.physics.jet import Jet
 
 __version__ = "0.3.0"
 __all__ = [
+    "Batch",
     "Block",
     "ConvergenceError",
     "Grid",
@@ -45,6 +46,7 @@ __all__ = [
 
 # Imported on first use, so that `pifon --help` does not wait for PyTorch.
 _HOMES = {
+    "Batch": "methods.pinn.sampling",
     "Block": "methods.solved.model.blocks",
     "Grid": "data.grid",
     "Jet": "physics.jet",

@@ -19,6 +19,8 @@ from pifon.run.pipeline import Reconstruction, run, task_for
 from pifon.simulate.phantom import Noise, degrade
 
 if TYPE_CHECKING:
+    from torch import nn
+
     from pifon.methods.pinn.module import PifonModule
     from pifon.methods.pinn.sampling import PifonData
     from pifon.physics.residuals import Residual
@@ -73,16 +75,27 @@ def prepare(
     variant: str = "generalized",
     *,
     residual: "Residual | None" = None,
+    module: "type[PifonModule] | None" = None,
+    b1_net: "nn.Module | None" = None,
+    ep_net: "nn.Module | None" = None,
     seed: int = 0,
     overrides: Sequence[str] = (),
 ) -> tuple["PifonModule", "PifonData"]:
-    """The untrained networks and their data, for a Trainer of your own.
+    """Make the untrained networks and their data, for a Trainer of your own.
 
-    `residual` takes the place of the variant's equation. docs/extending.md has an example.
+    Args:
+        measurement: The scan.
+        variant: "generalized" or "simplified".
+        residual: A function that takes the place of the variant's equation.
+        module: A subclass of `PifonModule`, such as one with more losses.
+        b1_net, ep_net: Your own networks, from points (n, dim) to (n, outputs).
+        seed: Of the networks' first weights, the batches and the held-out voxels.
+        overrides: Changes to the configuration, as in `["schedule.steps=500"]`.
     """
     config = compose_for_scan(variant, seed, False, overrides)
     method = build_method(config.model_dump())[0]
     if not isinstance(method, Networks):
         raise InputError(f"variant={variant} has no networks. Use generalized or simplified.")
     measurement = degrade(measurement, parse(Noise, config.noise, "noise."), config.seed)
-    return method.prepare(task_for(measurement, config.seed), residual)
+    task = task_for(measurement, config.seed)
+    return method.prepare(task, residual=residual, module=module, b1_net=b1_net, ep_net=ep_net)

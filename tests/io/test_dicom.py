@@ -8,6 +8,7 @@ import pytest
 from ball import BODY, MAGNITUDE, PHASE, RADIUS, X, Y, phase_error
 from dicoms import counts, write_series
 from helpers import pifon as command
+from helpers import train
 
 import pifon
 
@@ -37,6 +38,15 @@ def test_no_name_of_the_patient_is_stored_or_logged(spin_echo, tmp_path, monkeyp
     assert command(*words, f"logger.run_name=phase:{spin_echo}", "--out", tmp_path / "out") == 0
     files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
     assert any(path.suffix == ".wandb" for path in files)
+    assert [path.name for path in files if b"PRIVATE" in path.read_bytes()] == []
+
+
+@pytest.mark.long
+def test_a_sweep_keeps_no_name_of_the_folder(spin_echo, tmp_path):
+    words = ["-m", "phantom=file", f"phantom.phase={spin_echo}", "variant=helmholtz", "seed=1,2"]
+    assert train(*words, f"output_dir={tmp_path / 'out'}").returncode == 0
+    files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
+    assert "name: helmholtz" in (tmp_path / "out/multirun.yaml").read_text()
     assert [path.name for path in files if b"PRIVATE" in path.read_bytes()] == []
 
 

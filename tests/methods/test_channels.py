@@ -5,13 +5,12 @@ from dataclasses import replace
 import nibabel
 import numpy as np
 import pytest
-from helpers import BRIEF, CONDUCTIVITY, PERMITTIVITY, coordinates
+from helpers import BRIEF, CONDUCTIVITY, PERMITTIVITY, chosen_by_auto, coordinates
 from helpers import pifon as command
 from scans import save_nifti
 
 import pifon
 from pifon.io.result import read_result
-from pifon.methods.auto import choose_variant
 from pifon.physics.medium import MU0, complex_permittivity, vacuum_wavenumber
 from pifon.preprocess.noise import channel_weights
 from pifon.report.metrics import aligned, common_phase, score
@@ -80,11 +79,12 @@ def test_neither_the_reference_phase_nor_the_order_reaches_the_method():
     other = (fields * np.exp(-1j * np.angle(fields[..., :1])))[..., order]
     one, two = (task_for(scan_of(each), 0).measurement.signal for each in (fields, other))
     np.testing.assert_allclose(one[..., order], two, atol=1e-7)
-    prepared = [pifon.prepare(scan_of(each)) for each in (fields, other)]
+    short = [*BRIEF, "schedule.steps=100"]
     one, two = (
-        module.total(module.losses(data.batch(0)), 1000).item() for module, data in prepared
+        pifon.reconstruct(scan_of(f), "generalized", overrides=short) for f in (fields, other)
     )
-    assert one == pytest.approx(two, rel=1e-4)
+    np.testing.assert_allclose(one.conductivity, two.conductivity, rtol=1e-6)
+    np.testing.assert_allclose(one.b1plus[..., order], two.b1plus, rtol=1e-6)
 
 
 @pytest.mark.accuracy
@@ -145,7 +145,7 @@ def test_a_head_at_7_tesla_gets_solved_and_the_networks_warn(third_party):
     scan = pifon.load(**{k: folder / f"{v}.nii.gz" for k, v in files.items()}, **OPTIONS)
     scan = replace(scan, phase=scan.phase[..., ::2], magnitude=scan.magnitude[..., ::2])
     unlabelled = task_for(replace(scan, labels=None), 0)
-    assert choose_variant(unlabelled.measurement, unlabelled.estimates)[0] == "solved"
+    assert chosen_by_auto(unlabelled.measurement) == "solved"
     maps, truth = pifon.reconstruct(scan), np.load(folder / "truth.npz")
     for name in ("conductivity", "permittivity"):
         for tissue in (1, 2, 3):

@@ -53,16 +53,18 @@ def test_a_rim_that_is_partly_air_hardly_counts(misfit):
 @pytest.mark.accuracy
 @pytest.mark.parametrize("most_voxels", [40_000, 6_000])
 def test_it_mends_what_the_networks_leave_and_is_kept(simulate, tmp_path, monkeypatch, most_voxels):
-    monkeypatch.setattr("pifon.methods.pinn.finish._MOST_VOXELS", most_voxels)
+    monkeypatch.setattr("pifon.methods.pinn.finish.MOST_VOXELS", most_voxels)
     scan, truth = simulate(*INCLUSION)
     overrides = ["schedule.steps=600", "schedule.finishing=0.7"]
     maps = pifon.reconstruct(scan, "generalized", overrides=overrides, out=tmp_path)
 
-    module = pifon.PifonModule.restore(tmp_path / CHECKPOINT)
-    where = scan.grid.positions(scan.mask), scan.grid, scan.mask, scan.frequency
-    np.testing.assert_allclose(module.sample(*where).conductivity, maps.conductivity, rtol=1e-4)
+    module = pifon.PifonModule.load_from_checkpoint(tmp_path / CHECKPOINT)
+    points = scan.grid.positions(scan.mask)
+    finished = module.at(points).conductivity
+    np.testing.assert_allclose(finished, maps.conductivity[scan.mask], rtol=1e-4)
     module.finish = module.finish._replace(net=None)
-    after, before = (score(each, truth)["pnae"] for each in (maps, module.sample(*where)))
+    unfinished = module.at(points).on_voxels(scan.grid, scan.mask)
+    after, before = (score(each, truth)["pnae"] for each in (maps, unfinished))
     for name in ("permittivity", "conductivity"):
         assert after[name] < 0.8 * before[name]
 

@@ -108,12 +108,13 @@ def test_the_papers_recipe_is_composed_as_published(
     for net in (module.b1_net, module.ep_net):
         assert [len(layer) for layer in net.layers] == [128] * depth + [2]
     assert module.b1_net.features[:, :3].std() == pytest.approx(b1_scale, rel=0.2)
-    assert module.network.ep.fourier_scale == ep_scale
-    assert (module.residual_weight, module.variation_weight) == (weight, 0)
-    assert type(module.configure_optimizers()) is torch.optim.Adam
+    assert module.network.ep["fourier_scale"] == ep_scale
+    assert module.loss_weights == {"misfit": 1, "residual": weight, "variation": 0}
+    optimizer = module.configure_optimizers()["optimizer"]
+    assert type(optimizer) is torch.optim.Adam and optimizer.defaults["lr"] == 1e-3
     assert module.schedule.steps == steps
-    rates = [module.schedule.rate(s) for s in (0, steps // 3 - 1, steps // 3, steps - 1)]
-    assert rates == pytest.approx([1e-3, 1e-3, 1e-4, 1e-5])
+    factors = [module.schedule.rate_factor(s) for s in (0, steps // 3 - 1, steps // 3, steps - 1)]
+    assert factors == pytest.approx([1, 1, 0.1, 0.01])
 
     batch = voxels.batch(0)  # every voxel, in metres, with the field over its peak
     assert torch.equal(batch.points[:512], batch.points[512:])

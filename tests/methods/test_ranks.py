@@ -32,8 +32,10 @@ def test_two_processes_reach_the_accuracy_of_one(tmp_path):
 def test_each_rank_draws_its_own_points():
     voxels, batches = pifon.prepare(uniform_scan(snr=200))[1], []
     for rank in (0, 1):
-        voxels.trainer = SimpleNamespace(global_step=3, world_size=2, global_rank=rank)
-        batches.append(
-            {tuple(point) for point in next(voxels.train_dataloader()).points[-100:].tolist()}
+        limits = {"max_steps": 9, "max_epochs": -1, "val_check_interval": 1.0}
+        voxels.trainer = SimpleNamespace(
+            global_step=3, world_size=2, global_rank=rank, accumulate_grad_batches=1, **limits
         )
+        points = next(iter(voxels.train_dataloader())).points
+        batches.append({tuple(point) for point in points[-100:].tolist()})
     assert not batches[0] & batches[1]

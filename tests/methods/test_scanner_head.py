@@ -8,9 +8,7 @@ from helpers import SMALL_HEAD
 from scipy import ndimage
 
 import pifon
-from pifon.methods.auto import choose_variant
 from pifon.preprocess.averaging import Voxels
-from pifon.preprocess.estimates import estimate
 from pifon.preprocess.fractions import label_guide
 from pifon.report.metrics import nrmse
 
@@ -75,12 +73,6 @@ def test_guidance_that_does_not_fit_has_no_say_and_the_run_says_so(simulate, gui
     assert error(maps, truth) < error(alone, truth) + 0.02
     constant = replace(alone, conductivity=0 * truth.conductivity + np.nanmean(truth.conductivity))
     assert error(alone, truth) < 0.85 * error(constant, truth)
-
-
-def test_auto_takes_a_noisy_head_for_anatomy(simulate):
-    ideal = ["phantom=head", "phantom.seed=3", "phantom.voxel_size=5", "phantom.slices=20"]
-    for scan, _ in (simulate(*ideal, "noise.snr=30"), simulate(*SMALL_HEAD, "noise.snr=30")):
-        assert choose_variant(scan, estimate(scan))[0] == "solved"
 
 
 @pytest.mark.accuracy

@@ -9,8 +9,6 @@ from helpers import CONDUCTIVITY, INCLUSION, PERMITTIVITY, uniform_scan
 import pifon
 from pifon.io.result import read_result
 from pifon.methods import checkpoints
-from pifon.methods.auto import choose_variant
-from pifon.preprocess.estimates import estimate
 from pifon.report import verdict
 
 
@@ -104,13 +102,6 @@ def test_a_permittivity_that_the_data_leave_open_is_flagged(tmp_path):
     assert [row["permittivity_determined"] for row in maps.tissues] == [True, False]
     assert not any("label 5" in warning for warning in maps.warnings)  # it has only 8 voxels
     assert "not determined" in (tmp_path / "report.html").read_text()
-
-
-def test_auto_tells_a_head_from_a_phantom(inclusion, third_party):
-    address = third_party / "brain-snr100.h5"
-    head = pifon.load(phase=f"{address}:/phase", axes="zyx", voxel_size=2, frequency=64e6).in_xyz()
-    assert choose_variant(head, estimate(head))[0] == "solved"
-    assert choose_variant(inclusion[0], estimate(inclusion[0]))[0] == "generalized"
 
 
 @pytest.mark.parametrize("kind", ["labels", "reference"])

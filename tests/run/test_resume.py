@@ -46,9 +46,12 @@ def assert_same(one, other):
     assert one.history == other.history
 
 
-def test_a_killed_run_resumes_to_the_unbroken_runs_maps_in_the_same_wandb_run(tmp_path):
+@pytest.mark.parametrize(
+    "more", [[], ["optimizer=adamw", "scheduler=cosine", "schedule.validation=0.1"]]
+)
+def test_a_killed_run_resumes_to_the_unbroken_runs_maps_in_the_same_wandb_run(tmp_path, more):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
-    arguments = ["variant=generalized", *LONGER, f"output_dir={broken}"]
+    arguments = ["variant=generalized", *LONGER, *more, f"output_dir={broken}"]
     assert stop_midway("train", arguments, broken, signal.SIGKILL)[0] == -signal.SIGKILL
     assert 0 < load_checkpoint(broken / "checkpoints/last.ckpt")["global_step"] < 700
     assert "resumes" in train(*arguments).stdout
@@ -57,7 +60,8 @@ def test_a_killed_run_resumes_to_the_unbroken_runs_maps_in_the_same_wandb_run(tm
     assert_same(maps, read_result(whole).maps)
     before, after = read_runs(broken)
     assert before.id == after.id
-    assert [row["step"] for row in after.rows[:-1]] == [row["step"] for row in maps.history]
+    steps = [row["step"] for row in after.rows if "loss/misfit" in row]
+    assert steps == [row["step"] for row in maps.history if "misfit" in row]
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,8 @@ def _like(grid: Grid, address: str) -> tuple[tuple[int, ...], np.ndarray]:
 def _from_networks(
     result: Result, folder: Path, grid: Grid, mask: np.ndarray, mapping: np.ndarray
 ) -> Maps:
-    from pifon.methods.pinn.module import PifonModule
+    from pifon.methods.pinn.maps import values_at
+    from pifon.methods.pinn.preparation import restored
 
     trained = result.maps.grid.xyz
     to_trained = np.linalg.solve(trained.affine, result.maps.grid.affine @ mapping)
@@ -86,7 +87,7 @@ def _from_networks(
         np.argwhere(mask.reshape(grid.volume_shape)) @ to_trained[:3, :3].T + to_trained[:3, 3]
     )
     positions = (indices * trained.spacing)[:, trained.active]
-    return PifonModule.restore(folder / CHECKPOINT).sample(positions, grid, mask, result.frequency)
+    return values_at(restored(folder / CHECKPOINT), positions).on_voxels(grid, mask)
 
 
 def _interpolated(maps: Maps, grid: Grid, mask: np.ndarray, mapping: np.ndarray) -> Maps:

@@ -191,6 +191,7 @@ class Maps(_OnGrid):
     departure: np.ndarray | None = None  # σ less that of its guides, in standard deviations
     findings: tuple[tuple[str, str], ...] = ()  # named facts about the scan that the fit found
     history: list[dict[str, float]] = field(default_factory=list)  # "step" and the named losses
+    logged: dict[str, float] = field(default_factory=dict)  # last values, stored in metrics.json
     tissues: list[dict[str, Any]] = field(default_factory=list)  # by label: values and intervals
     region_values: list[dict[str, Any]] = field(default_factory=list)  # the same, by region
     compartments: list[dict[str, Any]] = field(default_factory=list)  # and by separate part

@@ -10,6 +10,7 @@ from pifon.data.errors import InputError
 
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Model = TypeVar("Model", bound="Options")
+Built = TypeVar("Built")
 
 
 class Options(BaseModel):
@@ -43,3 +44,22 @@ def imported(target: str, key: str) -> Any:
         raise InputError(
             f"{key}={target} cannot be imported ({error}). Its folder must be on PYTHONPATH."
         ) from None
+
+
+def instantiated(block: Any, key: str, kind: type[Built], *arguments: Any) -> Built:
+    """Call the `_target_` of the block `key` with the `arguments` and the block's other keys."""
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate
+
+    if not (isinstance(block, Mapping) and isinstance(block.get("_target_"), str)):
+        raise InputError(f"{key} needs a _target_, which names a {kind.__name__}.")
+    target = imported(block["_target_"], f"{key}._target_")
+    try:
+        built = instantiate({**block, "_target_": target}, _partial_=True, _convert_="all")(
+            *arguments
+        )
+    except (InstantiationException, TypeError, ValueError, ImportError) as error:
+        raise InputError(f"{key}._target_={block['_target_']} cannot be built: {error}") from error
+    if not isinstance(built, kind):
+        raise InputError(f"{key}._target_={block['_target_']} is not a {kind.__name__}.")
+    return built

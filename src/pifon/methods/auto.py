@@ -1,32 +1,25 @@
 """`variant=auto`. docs/variants.md has the measurements that its rule rests on."""
 
-from typing import Any
-
-from pydantic import NonNegativeInt
-
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.errors import InputError
+from pifon.data.measurement import Maps
 from pifon.methods.base import Method, Task
-from pifon.methods.pinn.method import Networks
-from pifon.methods.pinn.recipe import Network, Schedule
+from pifon.methods.pinn.method import Networks, TrainingOptions
 from pifon.methods.solved.method import Solved
 from pifon.methods.solved.options import SolvedOptions
-from pifon.preprocess.estimates import Estimates, least_detail, roughness
+from pifon.preprocess.estimates import least_detail, roughness
 
-ROUGH = 0.0045  # between that of phantoms and that of heads
-DETAILED = 0.001  # the same, of channels
+ROUGH = 0.0045  # a head's phase is rougher than this, and so is that of some layered phantoms
+DETAILED = 0.001  # between the least detail of a phantom's channels and that of a head's
+DECISIVE = 0.6  # the networks' held-out misfit over that of `solved`, below which they have won
 
 
-class Auto(SolvedOptions, Method):
-    """`solved` for anatomy and `generalized` for phantoms, with the options of both."""
+class Auto(SolvedOptions, TrainingOptions, Method):
+    """Chooses between `solved` and `generalized`, and has the options of both."""
 
     name: str = "auto"
-    resamplings: NonNegativeInt = 0
-    network: Network
-    schedule: Schedule
-    trainer: dict[str, Any]
 
     def chosen_for(self, task: Task) -> tuple[Method, str]:
-        name, reason = choose_variant(task.measurement, task.estimates)
+        name, reason = _begun_with(task) or _by_inputs(task) or self._by_field(task)
         kind = Solved if name == "solved" else Networks
         options = {key: value for key, value in self if key in kind.model_fields}
         return kind.model_validate(options | {"name": name}), reason
@@ -34,32 +27,62 @@ class Auto(SolvedOptions, Method):
     def reconstruct(self, task: Task) -> Maps:
         return self.chosen_for(task)[0].reconstruct(task)
 
+    def _by_field(self, task: Task) -> tuple[str, str]:
+        """Choose for a scan that has one channel's B1+ in every voxel, and nothing else."""
+        if not is_detailed(task):
+            return "generalized", (
+                "the field shows no fine detail, as in a phantom. For anatomy, whose detail noise "
+                "or large voxels can hide, ask for solved"
+            )
+        from pifon.methods.trial import misfit_ratio  # PyTorch is slow to import
 
-def choose_variant(measurement: Measurement, estimates: Estimates) -> tuple[str, str]:
-    """The variant that suits a measurement that is `in_xyz`, and why."""
-    if measurement.labels is not None or measurement.reference is not None:
+        if (ratio := misfit_ratio(task, self)) is None:
+            return "solved", "the field has fine detail, as in anatomy"
+        outcome = (
+            f"in a short trial, the networks' map had {ratio:.2g} times the misfit of solved's"
+        )
+        if ratio < DECISIVE:
+            return "generalized", outcome
+        return "solved", f"the field has fine detail, as in anatomy, and {outcome}"
+
+
+def _begun_with(task: Task) -> tuple[str, str] | None:
+    """Keep the choice of a run that resumes, which another release or machine may have made."""
+    if (state := task.checkpoints.load()) is None:
+        return None
+    return "generalized" if "state_dict" in state else "solved", "this run began with it"
+
+
+def _by_inputs(task: Task) -> tuple[str, str] | None:
+    """Choose the variant by what the scan holds, if that settles it, and say why."""
+    from pifon.field.lattice import Lattice
+
+    scan = task.measurement
+    if scan.labels is not None or scan.reference is not None:
         return "solved", "it can use the labels or the reference image"
-    if measurement.regions is not None:
+    if scan.regions is not None:
         return "solved", "it can fit the regions"
-    if measurement.has_channels:
-        if (detail := least_detail(measurement, estimates)) > DETAILED:
-            reason = f"the channels have fine detail throughout, as in anatomy ({detail:.4f})"
-            return "solved", reason
+    if scan.has_channels:
+        if is_detailed(task):
+            return "solved", "the channels have fine detail throughout, as in anatomy"
         return "generalized", "the channels show uniform parts, as in a phantom"
-    if measurement.image is not None:
+    if scan.image is not None:
         return "solved", "it can use the scan's image"
-    if measurement.slices is not None:
+    if scan.slices is not None:
         return "solved", "it fits the offsets of the slices"
-    if (detail := roughness(measurement, estimates)) > ROUGH:
-        return "solved", f"the phase has fine detail, as in anatomy (roughness {detail:.4f})"
-    return "generalized", (
-        f"the phase shows no fine detail (roughness {detail:.4f}), as in a phantom. For anatomy, "
-        "whose detail noise or large voxels can hide, ask for solved"
-    )
+    try:
+        Lattice.of(scan)
+    except InputError:
+        return "generalized", "the body is too thin for a solved field"
+    if scan.magnitude is None:
+        return "solved", "it models |B1+|, which the networks must take as uniform without a map"
+    if scan.original("magnitude") is not None:
+        return "solved", "it fits the B1+ map on that map's own voxels"
+    return None
 
 
-def is_anatomy(task: Task) -> bool:
-    """By the field alone, since a phantom may have labels too."""
+def is_detailed(task: Task) -> bool:
+    """Tell whether the field has fine detail throughout, as that of anatomy has."""
     if task.measurement.has_channels:
         return least_detail(task.measurement, task.estimates) > DETAILED
     return roughness(task.measurement, task.estimates) > ROUGH

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from pifon.data.measurement import Maps, Measurement
 from pifon.data.options import Options
@@ -24,6 +24,7 @@ class Task:
     seed: int = 0
     checkpoints: Checkpoints = field(default_factory=lambda: Checkpoints(None))
     log: Callable[[dict[str, float]], None] = log_nothing  # takes "step" and the named losses
+    logger: Any = None  # the run's Lightning logger, if it has one
 
 
 class Method(Options, ABC):

@@ -7,7 +7,7 @@ from pifon.data.errors import InputError
 from pifon.data.options import imported, parse
 from pifon.methods.auto import Auto
 from pifon.methods.base import Method
-from pifon.methods.pinn.method import Networks
+from pifon.methods.pinn.method import Networks, TrainingOptions
 from pifon.methods.solved.method import Solved
 
 # By `variant.name`. Any other method's config names its class, as `_target_`.
@@ -20,6 +20,7 @@ BUILT_IN = {
     "convection_reaction": "pifon.methods.classical.convection_reaction:ConvectionReaction",
 }
 _SHARED_BLOCKS = ("network", "schedule", "trainer")
+_TRAINING = ("optimizer", "scheduler", "callbacks")  # only the networks get these blocks
 
 
 def build_method(blocks: Mapping[str, Any]) -> tuple[Method, list[str]]:
@@ -33,13 +34,16 @@ def build_method(blocks: Mapping[str, Any]) -> tuple[Method, list[str]]:
             listed = ", ".join(f"variant.{key}" for key in sorted(unused))
             notes.append(f"{listed}: only for {whose}")
             options = {key: value for key, value in options.items() if key not in unused}
-    for block in kind.model_fields.keys() & _SHARED_BLOCKS:
+    shared = _SHARED_BLOCKS + (_TRAINING if issubclass(kind, TrainingOptions) else ())
+    for block in kind.model_fields.keys() & shared:
         annotation: Any = kind.model_fields[block].annotation
         is_typed = hasattr(annotation, "model_fields")
         options[block] = (
             parse(annotation, blocks[block], f"{block}.") if is_typed else blocks[block]
         )
     method = parse(kind, options, "variant.")
+    if not isinstance(method, TrainingOptions) and (unused := {*filter(blocks.get, _TRAINING)}):
+        notes.append(f"{', '.join(sorted(unused))}: only for the networks")
     steps = blocks["schedule"].get("steps")
     if (
         isinstance(method, Solved | Auto)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from pifon.data.measurement import Maps
+from pifon.io.table import columns_of
 from pifon.report.quantities import Quantity
 from pifon.report.sheet import GAP, PANEL, Sheet, png
 
@@ -110,9 +111,9 @@ def loss_figure(history: list[dict[str, float]]) -> bytes:
     figure = Figure((7, 3), dpi=90)
     axes = figure.add_axes((0.11, 0.16, 0.86, 0.8))
     # A fit that estimates its errors as it goes has one `objective` that is comparable throughout.
-    names = ["objective"] if "objective" in history[0] else history[0].keys() - {"step"}
-    for name in [key for key in history[0] if key in names]:
-        steps, losses = ([row[key] for row in history] for key in ("step", name))
+    names = ["objective"] if "objective" in history[0] else columns_of(history)
+    for name in [name for name in names if name != "step"]:
+        steps, losses = ([row[key] for row in history if name in row] for key in ("step", name))
         axes.plot(steps, losses, label=name.capitalize())
     axes.set(yscale="log", xlabel="Step", ylabel="Loss (dimensionless)")
     axes.minorticks_off()

@@ -46,6 +46,8 @@ def summary(metrics: dict[str, Any], published: str | None = None) -> list[tuple
         median = metrics["median"]
         permittivity = f", εr {median['permittivity']:.3g}" if "permittivity" in median else ""
         facts = [("Median", f"σ {median['conductivity']:.3g} S/m{permittivity}")]
+    if misfit := metrics.get("logged", {}).get("val/misfit"):
+        facts.append(("Validation", f"val/misfit is {misfit:.4g}"))
     if "common_phase" in metrics:
         facts.append(("Common phase", f"off by {metrics['common_phase']:.3f} rad (RMS)"))
     if metrics["coverage"] < 1:

@@ -13,7 +13,7 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from pydantic import NonNegativeInt
+from pydantic import Field, NonNegativeInt
 
 from pifon.data.errors import InputError
 from pifon.data.options import Options, parse
@@ -43,6 +43,10 @@ class Config(Options):
     schedule: dict[str, Any]
     trainer: dict[str, Any]
     logger: dict[str, Any]
+    optimizer: dict[str, Any] = Field(default_factory=dict)
+    scheduler: dict[str, Any] = Field(default_factory=dict)
+    callbacks: dict[str, Any] = Field(default_factory=dict)
+    objective: str | None = None
 
     def phantom_options(self) -> dict[str, Any]:
         """The `phantom` block, without the keys that only steer the configuration itself."""

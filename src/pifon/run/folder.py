@@ -1,6 +1,5 @@
 """A run's folder, and the rules that keep one run from harming another's work."""
 
-import json
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -13,7 +12,7 @@ from filelock import FileLock, Timeout
 from pifon.data.errors import InputError, PifonError
 from pifon.data.measurement import Measurement
 from pifon.io.atomic import write_json
-from pifon.io.result import check_version
+from pifon.io.records import read_json_record
 from pifon.io.volume import split_address
 from pifon.run.config import Config
 from pifon.run.identity import began_with, is_same_run, signature
@@ -48,16 +47,7 @@ def protect_inputs(folder: Path, config: Config) -> None:
 
 def read_record(folder: Path) -> dict[str, Any]:
     """The folder's run.json, or nothing."""
-    path = folder / RECORD
-    try:
-        record = json.loads(path.read_text())
-        version = record["format_version"]
-    except FileNotFoundError:
-        return {}
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged, or not pifon's. Choose another folder.") from None
-    check_version(version, FORMAT_VERSION, path)
-    return record
+    return read_json_record(folder / RECORD, FORMAT_VERSION)
 
 
 def is_finished(folder: Path) -> bool:

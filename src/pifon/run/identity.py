@@ -21,7 +21,8 @@ from pifon.methods.solved.options import SolvedOptions
 from pifon.run.config import Config
 from pifon.simulate.acquisition import Acquisition
 
-_METHOD = "seed", "variant", "network", "schedule"  # the blocks that say how a run is done
+# The blocks that say how a run is done. Before format 4 there were only the first four.
+_METHOD = "seed", "variant", "network", "schedule", "optimizer", "scheduler", "callbacks"
 # By the format of a release's run.json, and by key: its default, or None if it lacked it; today's.
 _FORMER_DEFAULTS: dict[int, dict[tuple[str, str], tuple[Any, Any]]] = {
     1: {
@@ -36,6 +37,20 @@ _FORMER_DEFAULTS: dict[int, dict[tuple[str, str], tuple[Any, Any]]] = {
         ("variant", "most_voxels"): (600_000, 2_500_000),
     },
     2: {("schedule", "finishing"): (None, 0.4)},
+}
+_ADDED_KEYS: dict[str, Any] = {
+    "resamplings": 0,
+    "tissue_spread": 0.0,
+    "family": None,
+    "validation": 0.0,
+    "loss_weights": {},
+    "acquisition": {},
+    "ep": {},
+}
+_ADDED_NESTED_KEYS: dict[str, dict[str, Any]] = {
+    "acquisition": Acquisition().model_dump(),
+    "b1": {"_target_": None},
+    "ep": {"_target_": None},
 }
 _SAME_READERS = 3  # the format of run.json since which files are read as they are today
 _WITH_EDGES = 4  # and that since which a signature has the edges of each guide
@@ -81,7 +96,7 @@ def as_begun(config: Config, record: dict[str, Any]) -> Config:
     if config.overwrite or not record:
         return config
     stored = record["configuration"]
-    blocks = {name: dict(getattr(config, name)) for name in _METHOD[1:]}
+    blocks = {name: dict(getattr(config, name)) for name in _METHOD[1:4]}
     for (block, key), (then, now) in _FORMER_DEFAULTS.get(began_with(record), {}).items():
         if blocks[block].get(key) == now and stored[block].get(key) == then:
             blocks[block][key] = then
@@ -99,7 +114,7 @@ def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: C
     now = config.model_dump(mode="json")
     simulated = now["phantom"].get("kind") != "file"
     blocks = (*_METHOD, "phantom", "noise") if simulated else _METHOD
-    if not all(_agree(stored[block], now[block]) for block in blocks):
+    if not all(_agree(stored.get(block, {}), now[block]) for block in blocks):
         return False
     if "signature" in record:
         found = signature(scan)
@@ -123,7 +138,7 @@ def is_unchanged(record: dict[str, Any], path: Path, config: Config) -> bool:
     addresses = config.scan_options().addresses
     blocks = [*_METHOD, "phantom", "noise"]
     is_newer = bool(addresses) and is_newer_than(path, addresses)
-    return is_newer and all(_agree(stored[block], now[block]) for block in blocks)
+    return is_newer and all(_agree(stored.get(block, {}), now[block]) for block in blocks)
 
 
 def is_newer_than(path: Path, addresses: list[str]) -> bool:
@@ -138,17 +153,20 @@ def is_newer_than(path: Path, addresses: list[str]) -> bool:
 
 
 def _agree(stored: Any, now: Any) -> bool:
-    """A key that an earlier release lacked agrees with its default."""
-    if not isinstance(now, dict):
-        return bool(stored == now)
+    """Compare two blocks. A key that an earlier release lacked agrees with its default."""
     defaults = {key: field.default for key, field in SCAN_FIELDS.items()}
-    defaults |= SolvedOptions().model_dump()
-    defaults |= {"resamplings": 0, "tissue_spread": 0.0, "acquisition": Acquisition().model_dump()}
-    ignored = {"published": None}
-    if "acquisition" in stored:
-        stored = stored | {"acquisition": defaults["acquisition"] | stored["acquisition"]}
-        now = now | {"acquisition": defaults["acquisition"] | now.get("acquisition", {})}
-    return defaults | stored | ignored == defaults | now | ignored
+    defaults |= SolvedOptions().model_dump() | _ADDED_KEYS
+
+    def completed(block: Any) -> Any:
+        if not isinstance(block, dict):
+            return block
+        block = defaults | block | {"published": None}
+        nested = {
+            key: added for key, added in _ADDED_NESTED_KEYS.items() if type(block[key]) is dict
+        }
+        return block | {key: added | block[key] for key, added in nested.items()}
+
+    return bool(completed(stored) == completed(now))
 
 
 def _match(stored: dict[str, list[float]], now: dict[str, list[float]], tolerance: float) -> bool:
@@ -160,7 +178,7 @@ def _match(stored: dict[str, list[float]], now: dict[str, list[float]], toleranc
 
 
 def _format_1_hash(scan: Measurement, config: dict[str, Any]) -> str:
-    settings = {block: config[block] for block in _METHOD}
+    settings = {block: config[block] for block in _METHOD[:4]}
     facts = [settings, scan.frequency, scan.transceive, scan.grid.shape]
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())
     arrays = scan.arrays() | {"affine": scan.grid.affine}

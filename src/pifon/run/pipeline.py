@@ -9,13 +9,12 @@ import numpy as np
 
 from pifon.data.errors import ConvergenceError, InputError
 from pifon.data.measurement import Case, Maps, Measurement
-from pifon.data.options import parse
 from pifon.data.process import return_memory
 from pifon.data.remarks import Remark
 from pifon.io.atomic import write_atomically, write_json
 from pifon.io.exports import write_mat, write_nifti
 from pifon.io.result import Result, read_result, write_result
-from pifon.methods.auto import is_anatomy
+from pifon.methods.auto import is_detailed
 from pifon.methods.base import Method, Task
 from pifon.methods.checkpoints import Checkpoints
 from pifon.methods.pinn.method import Networks
@@ -29,9 +28,8 @@ from pifon.run.cases import make_case
 from pifon.run.config import Config
 from pifon.run.folder import CHECKPOINT, RECORD, RunFolder, locked, protect_inputs, read_record
 from pifon.run.identity import as_begun
-from pifon.run.tracking import Logger, Tracker, check_connection, tracking
-
-METRICS_VERSION = 1
+from pifon.run.objective import METRICS, METRICS_VERSION
+from pifon.run.tracking import Tracker, check_connection, logger_options, tracking
 
 
 def task_for(measurement: Measurement, seed: int) -> Task:
@@ -45,13 +43,16 @@ def task_for(measurement: Measurement, seed: int) -> Task:
 class Reconstruction:
     """One measurement with the method that will reconstruct it, and what is said of both."""
 
-    def __init__(self, case: Case, config: Config, method: Method | None = None) -> None:
+    def __init__(
+        self, case: Case, config: Config, method: Method | None = None, begun: Path | None = None
+    ) -> None:
+        """`begun` is the checkpoint of this same run, if it has one."""
         measurement, self.truth = case  # the truth serves the warnings, and never the method
         method, notes = (method, []) if method else build_method(config.model_dump())
         diagnostics.check_labels(measurement)
         self.measurement = measurement
         self.task = task_for(measurement, config.seed)
-        self.method, reason = method.chosen_for(self.task)
+        self.method, reason = method.chosen_for(replace(self.task, checkpoints=Checkpoints(begun)))
         if measurement.has_channels and not self.method.takes_channels:
             raise InputError(
                 f"variant={self.method.name} takes one transmit channel. Use solved or generalized."
@@ -60,12 +61,13 @@ class Reconstruction:
         self.facts += [("Note", note) for note in notes]
         self.warnings = measurement.warnings + diagnostics.before(self.task.measurement, self.truth)
         self.warnings += diagnostics.of_channels(self.task.measurement, self.task.estimates)
-        if isinstance(self.method, Networks) and is_anatomy(self.task):
+        if isinstance(method, Networks) and is_detailed(self.task):  # `auto` has its own evidence
             self.warnings += (
                 Remark(
                     "networks-on-anatomy",
-                    "The body looks like anatomy, whose thin layers the networks cannot follow: "
-                    "CSF comes out far too low. Use variant=solved.",
+                    "The field has fine detail throughout, so it looks like anatomy or like many "
+                    "layers. The networks cannot follow the thin layers of a head, and its CSF "
+                    "comes out far too low. For a head, use variant=solved.",
                 ),
             )
         if measurement.reference is not None and not self.method.uses_reference:
@@ -90,8 +92,13 @@ class Reconstruction:
 
     def run(self, checkpoint: Path | None = None, tracker: Tracker | None = None) -> Maps:
         """The maps, in the measurement's own shape and axis order."""
-        log = (tracker or Tracker()).losses
-        task = replace(self.task, checkpoints=Checkpoints(checkpoint), log=log)
+        tracker = tracker or Tracker()
+        task = replace(
+            self.task,
+            checkpoints=Checkpoints(checkpoint),
+            log=tracker.losses,
+            logger=tracker.logger,
+        )
         maps = self.method.reconstruct(task)
         if not np.isfinite(maps.conductivity).any():
             raise ConvergenceError("The conductivity is NaN throughout, so no result is written.")
@@ -117,11 +124,13 @@ def run(
 ) -> Maps:
     """Reconstruct `case`, or the configuration's own, and leave the run's files in `folder`."""
     started = time.perf_counter()
-    check_connection(parse(Logger, config.logger, "logger."))
+    check_connection(logger_options(config.logger))
     case = case or make_case(config)
     protect_inputs(folder, config)
     config = as_begun(config.without_dicom_paths(), read_record(folder) if folder.is_dir() else {})
-    reconstruction = Reconstruction(case, config, method)
+    earlier = RunFolder(folder, case.measurement, config) if (folder / RECORD).is_file() else None
+    begun = earlier.work / CHECKPOINT if earlier and earlier.same else None
+    reconstruction = Reconstruction(case, config, method, begun)
     with locked(folder):
         run_folder = RunFolder(folder, case.measurement, config)
         if run_folder.done:
@@ -134,7 +143,7 @@ def run(
         if run_folder.same and checkpoint.exists():
             print_facts([("Resuming", f"this run resumes from {checkpoint}")])
 
-        with tracking(parse(Logger, config.logger, "logger."), run_folder) as tracker:
+        with tracking(logger_options(config.logger), run_folder) as tracker:
             with run_folder.running():
                 maps = reconstruction.run(checkpoint, tracker)
                 metrics = {
@@ -144,6 +153,7 @@ def run(
                     "estimated_snr": reconstruction.task.estimates.snr,
                     "coverage": coverage(maps),
                     "median": medians(maps),
+                    "logged": maps.logged,
                     **(score(maps, case.truth) if case.truth else {}),
                 }
                 figures = _write(run_folder.work, reconstruction, maps, case.truth, metrics, config)
@@ -176,7 +186,7 @@ def _write(
     write_nifti(folder, maps)
     if config.save_mat:
         write_mat(folder / "result.mat", maps)
-    write_json(folder / "metrics.json", metrics)
+    write_json(folder / METRICS, metrics)
     case = Case(reconstruction.measurement, truth)
     report = make_report(case, maps, reconstruction.facts, metrics, stored)
     write_atomically(folder / "report.html", report.html)

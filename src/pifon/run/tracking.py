@@ -1,4 +1,4 @@
-"""Where losses, metrics and figures are logged: W&B, a CSV file, or nowhere."""
+"""Where losses and metrics are logged: W&B, a CSV file, Lightning's loggers, or nowhere."""
 
 import os
 import sys
@@ -8,27 +8,47 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
+from pydantic import Field
+
 from pifon.data.errors import InputError
 from pifon.data.measurement import Maps
-from pifon.data.options import Options
+from pifon.data.options import Options, instantiated, parse
 from pifon.io.atomic import write_atomically
 from pifon.io.table import to_csv
 from pifon.run.folder import RunFolder
+from pifon.run.objective import figures_of
 
 
 class Logger(Options):
     """The `logger` block of the configuration."""
 
-    name: Literal["wandb", "csv", "none"]
-    mode: Literal["offline", "online"] = "offline"
+    name: Literal["wandb", "csv", "lightning", "none"]
+    mode: Literal["disabled", "offline", "online"] = "offline"
     project: str = "pifon"
     entity: str | None = None
     group: str | None = None
     run_name: str | None = None
+    lightning: dict[str, Any] = Field(default_factory=dict)  # a `_target_` and its arguments
+
+
+def logger_options(block: dict[str, Any]) -> Logger:
+    """Check the `logger` block. W&B's own variables may make its `mode` stricter, but no looser."""
+    if "_target_" in block:  # a sweep names its jobs for W&B alone
+        own = {key: value for key, value in block.items() if key not in ("group", "run_name")}
+        return Logger(name="lightning", lightning=own)
+    options = parse(Logger, block, "logger.")
+    asked = os.environ.get("WANDB_MODE", "").lower()
+    if options.name == "wandb" and "disabled" in (asked, options.mode):
+        return Logger(name="none")
+    if asked in ("offline", "dryrun"):
+        return options.model_copy(update={"mode": "offline"})
+    return options
 
 
 class Tracker:
     """Logs nothing. The others log what they can."""
+
+    logger: Any = None  # a Lightning logger, for the Trainer to use
 
     def losses(self, row: dict[str, float]) -> None:
         """One row of the history, as it comes. A resumed run gives its earlier rows again."""
@@ -46,6 +66,30 @@ class CsvTracker(Tracker):
 
     def results(self, maps: Maps, metrics: dict[str, Any], figures: dict[str, bytes]) -> None:
         write_atomically(self.path, to_csv(maps.history))
+
+
+class LightningTracker(Tracker):
+    """Logs to any of Lightning's loggers, such as TensorBoard's."""
+
+    def __init__(self, options: Logger, folder: RunFolder) -> None:
+        from lightning.pytorch import loggers
+
+        block = dict(options.lightning)
+        if block.get("save_dir", "") is None:
+            block["save_dir"] = folder.path
+        self.logger = instantiated(block, "logger", loggers.Logger)  # type: ignore[type-abstract]
+        self.logger.log_hyperparams(folder.record["configuration"])
+
+    def losses(self, row: dict[str, float]) -> None:
+        if losses := {f"loss/{k}": v for k, v in row.items() if k != "step" and "/" not in k}:
+            self.logger.log_metrics(losses, int(row["step"]))
+
+    def results(self, maps: Maps, metrics: dict[str, Any], figures: dict[str, bytes]) -> None:
+        step = int(maps.history[-1]["step"]) if maps.history else 0
+        self.logger.log_metrics(figures_of(metrics | {"logged": {}}), step)
+
+    def close(self, failed: bool) -> None:
+        self.logger.finalize("failed" if failed else "success")
 
 
 class WandbTracker(Tracker):
@@ -75,13 +119,14 @@ class WandbTracker(Tracker):
         self.warned = False
         self.last_step = self.run.summary.get("step", -1) if self.run.resumed else -1
         # Not W&B's own step, which counts the calls.
-        self.run.define_metric("loss/*", step_metric="step")
+        for names in ("loss/*", "train/*", "val/*"):
+            self.run.define_metric(names, step_metric="step")
 
     def losses(self, row: dict[str, float]) -> None:
         if row["step"] <= self.last_step:
             return
         with self._sparing_the_run():
-            self.run.log({k if k == "step" else f"loss/{k}": value for k, value in row.items()})
+            self.run.log({k if k == "step" or "/" in k else f"loss/{k}": v for k, v in row.items()})
 
     def results(self, maps: Maps, metrics: dict[str, Any], figures: dict[str, bytes]) -> None:
         with self._sparing_the_run(), TemporaryDirectory(prefix="pifon-") as scratch:
@@ -150,6 +195,8 @@ def tracking(options: Logger, folder: RunFolder) -> Iterator[Tracker]:
             ) from None
     elif options.name == "csv":
         tracker = CsvTracker(folder)
+    elif options.name == "lightning":
+        tracker = LightningTracker(options, folder)
     failed = True
     try:
         yield tracker

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from pydantic import NonNegativeInt
@@ -19,6 +20,7 @@ from pifon.simulate.voxels import Scanner, Shape
 _REFINEMENT = 2  # of the simulation's grid
 _TESLA = (1.5, 3.0, 3.0, 4.7, 7.0)
 _MEASURED = (0.1, 0.3, 1.0, 1.0)
+_RINGS_LENGTH = 90  # mm, of a cylinder of rings
 _LOWEST, _HIGHEST = (40, 0.25), (80, 1.3)  # εr, and σ in S/m
 
 # Each takes points (..., 3) in mm and their properties (..., 2), and gives the new properties.
@@ -92,16 +94,29 @@ class DrawnScan:
 
 class RandomPhantom(Options):
     seed: NonNegativeInt
+    family: Literal["rings"] | None = None  # without it, the seed picks one of `FAMILIES`
 
     def build(self) -> DrawnScan:
+        return self._rings() if self.family == "rings" else self._drawn()
+
+    def _rings(self) -> DrawnScan:
+        """Three to five concentric layers: a cylinder for an even seed, and else a sphere."""
+        rng = np.random.default_rng([self.seed, 3])
+        radii = np.cumsum(rng.uniform(8, 20, rng.integers(3, 6)))
+        side = round(rng.uniform(2.5, 3.5), 1)
+        scanner = _scanner(rng.choice(_TESLA[1:]), side)
+        is_sphere = self.seed % 2
+        size = np.array([2 * radii[-1]] * 2 + [2 * radii[-1] if is_sphere else _RINGS_LENGTH])
+        points = scanner.points(tuple(_REFINEMENT * np.ceil(size / side).astype(int)))
+        layers = np.searchsorted(radii, np.linalg.norm(points * [1, 1, is_sphere], axis=-1))
+        medium = np.array([_material(rng) for _ in range(len(radii) + 1)])[layers]
+        return _scanned(scanner, layers < len(radii), medium, Noise(snr=200, missing=0))
+
+    def _drawn(self) -> DrawnScan:
         rng = np.random.default_rng([self.seed, 2])
         side = round(rng.uniform(3.5, 4.5), 1)
         size = rng.uniform([105, 105, 90], [130, 130, 110])
-        scanner = Scanner(
-            frequency=rng.choice(_TESLA) * PROTON_HZ_PER_TESLA,
-            voxel_size=side / _REFINEMENT,
-            source=Birdcage(kind="birdcage", radius=180, length=300, legs=8),
-        )
+        scanner = _scanner(rng.choice(_TESLA), side)
         noise = Noise(snr=round(30 * 10 ** rng.random()), missing=1 - rng.choice(_MEASURED))
         shape = tuple(np.ceil(size / side).astype(int).tolist())
         points = scanner.points(tuple(_REFINEMENT * each for each in shape))
@@ -110,8 +125,21 @@ class RandomPhantom(Options):
         medium = np.broadcast_to(_material(rng), (*body.shape, 2))
         for feature in FAMILIES[family_of(self.seed)]:
             medium = feature(rng, points, medium)
-        fine = scanner.simulate_medium(body, medium[..., 0], medium[..., 1], keep=None)
-        return DrawnScan(replace(fine, truth=_in_blocks(fine.truth)), noise)
+        return _scanned(scanner, body, medium, noise)
+
+
+def _scanner(tesla: float, side: float) -> Scanner:
+    """A birdcage that simulates a scan with voxels of `side` mm on a finer grid."""
+    return Scanner(
+        frequency=tesla * PROTON_HZ_PER_TESLA,
+        voxel_size=side / _REFINEMENT,
+        source=Birdcage(kind="birdcage", radius=180, length=300, legs=8),
+    )
+
+
+def _scanned(scanner: Scanner, body: np.ndarray, medium: np.ndarray, noise: Noise) -> DrawnScan:
+    fine = scanner.simulate_medium(body, medium[..., 0], medium[..., 1], keep=None)
+    return DrawnScan(replace(fine, truth=_in_blocks(fine.truth)), noise)
 
 
 def _in_blocks(fine: Maps) -> Maps:

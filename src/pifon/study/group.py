@@ -16,9 +16,9 @@ from pifon.preprocess.noise import robust_sd
 from pifon.report.group import interval_figure, thumbnail
 from pifon.report.templates import render
 from pifon.report.verdict import typical_uncertainty
+from pifon.run.objective import read_metrics
 from pifon.study import derivatives
 from pifon.study.visits import Visit
-from pifon.sweep import records
 from pifon.sweep.summary import outcome_of
 
 _FEWEST = 3  # visits, for one to stand out from the others
@@ -104,7 +104,7 @@ def _entry(visit: Visit, out: Path) -> Entry:
         return Entry(visit, failure)
     try:
         result = read_result(run)
-        snr = records.read(run / "metrics.json").get("estimated_snr")
+        snr = read_metrics(run).get("estimated_snr")
         is_stale = bool(visit.problem) or derivatives.is_stale(visit, out)
     except InputError as error:
         return Entry(visit, str(error))

@@ -1,6 +1,7 @@
 """Where a sweep meets Hydra: what varies, what each job is called, and jobs that fail."""
 
 import logging
+import math
 import os
 import sys
 import traceback
@@ -15,10 +16,13 @@ from hydra import main as hydra_main
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from pifon.data.errors import PifonError
 from pifon.run.config import CONF_DIR, Config, configuration_errors, resolve
+from pifon.run.objective import objective_of
+from pifon.sweep.privacy import hide_input_names
 from pifon.sweep.records import Varied, folder_name, job_name, write_job, write_plan
 
 _FIXED = "hydra.job.config.override_dirname.exclude_keys"
@@ -40,6 +44,11 @@ def _typed(hydra: DictConfig) -> list[str]:
     return cast(list[str], OmegaConf.to_container(hydra.overrides.task))
 
 
+def is_search(hydra: DictConfig) -> bool:
+    """Tell whether the `hydra` block has a sweeper that follows an objective, such as Optuna's."""
+    return not hydra.sweeper._target_.endswith("BasicSweeper")
+
+
 def varied_in(hydra: DictConfig) -> Varied:
     """From a job's `hydra` block, its value of each key that the sweep varies."""
     fixed = hydra.job.config.override_dirname.exclude_keys
@@ -51,7 +60,7 @@ def varied_in(hydra: DictConfig) -> Varied:
 
 
 def launch(
-    job: Callable[[DictConfig], None], arguments: list[str], folder: Path | None = None
+    job: Callable[[DictConfig], float | None], arguments: list[str], folder: Path | None = None
 ) -> list[Path]:
     """Run `job` as a Hydra application with these arguments, and give the folders of its sweeps.
 
@@ -98,14 +107,22 @@ class Planner(Callback):
             )
 
         folder = Path(config.hydra.sweep.dir)
-        values = product(*(override.sweep_string_iterator() for override in swept.values()))
-        write_plan(folder, [dict(zip(swept, each, strict=True)) for each in values])
+        if is_search(config.hydra):
+            write_plan(folder, [])  # it picks its jobs as it goes
+        else:
+            values = product(*(override.sweep_string_iterator() for override in swept.values()))
+            write_plan(folder, [dict(zip(swept, each, strict=True)) for each in values])
         if (sweeps := _PLANNED.get(None)) is not None:
             sweeps.folders.append(folder)
+            sweeps.held.callback(hide_input_names, folder)
             if config.hydra.launcher._target_.endswith("SlurmLauncher"):
                 from pifon.sweep.queue import watching_the_queue
 
                 sweeps.held.enter_context(watching_the_queue())
+
+    def on_job_start(self, config: DictConfig, **_: Any) -> None:
+        if config.hydra.mode == RunMode.MULTIRUN:  # the command may be killed before its end
+            hide_input_names(Path(config.hydra.runtime.output_dir).parent)
 
 
 def run_job(
@@ -113,8 +130,11 @@ def run_job(
     hydra: DictConfig,
     adjust: Callable[[Config], Config] = lambda config: config,
     finish: Callable[[], None] = lambda: None,
-) -> None:
-    """One job of a sweep. A failure is recorded and not raised, so that the others go on."""
+) -> float | None:
+    """Run one job of a sweep, and give its objective.
+
+    A failure is recorded and not raised, so that the others go on. Its objective is infinite.
+    """
     from pifon.run.pipeline import run
 
     folder = Path(hydra.runtime.output_dir)
@@ -129,6 +149,7 @@ def run_job(
         logger = config.logger | {k: v for k, v in names.items() if not config.logger.get(k)}
         run(config.model_copy(update={"logger": logger}), folder)
         finish()
+        return objective_of(folder, config.objective)
     except Exception as error:
         message = str(error)
         if not isinstance(error, PifonError):
@@ -137,3 +158,4 @@ def run_job(
         print(f"pifon: {job_name(varied)} failed: {message}", file=sys.stderr)
         with suppress(OSError):
             write_job(folder, varied, message)
+        return math.inf

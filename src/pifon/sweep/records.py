@@ -1,14 +1,12 @@
 """sweep.json, which lists a sweep's jobs, and job.json, which says how one of them went."""
 
 import hashlib
-import json
 import re
 from pathlib import Path
 from typing import Any
 
-from pifon.data.errors import InputError
 from pifon.io.atomic import write_json
-from pifon.io.result import check_version
+from pifon.io.records import read_json_record
 
 FORMAT_VERSION = 1
 PLAN, JOB = "sweep.json", "job.json"
@@ -38,12 +36,4 @@ def write_job(folder: Path, varied: Varied, error: str | None = None) -> None:
 
 def read(path: Path) -> dict[str, Any]:
     """One of the two files, or nothing if it is not there."""
-    try:
-        record = json.loads(path.read_text())
-        version = int(record["format_version"])
-    except FileNotFoundError:
-        return {}
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged, or not pifon's.") from None
-    check_version(version, FORMAT_VERSION, path)
-    return record
+    return read_json_record(path, FORMAT_VERSION)

@@ -12,6 +12,7 @@ from pifon.io.atomic import write_atomically
 from pifon.io.table import print_table, to_csv
 from pifon.report.summary import print_facts
 from pifon.run.folder import RECORD, is_finished, read_record
+from pifon.run.objective import figures_of, read_metrics
 from pifon.sweep import records
 from pifon.sweep.records import Varied
 
@@ -22,7 +23,8 @@ ERRORS = {
     "pnae_b1plus": "PNAE B1+ (%)",
 }
 MEDIANS = {"median_permittivity": "median εr", "median_conductivity": "median σ (S/m)"}
-_NOT_THE_EXPERIMENT = ("output_dir", "overwrite", "save_mat", "logger.", "trainer.")
+VALIDATION = {"val_misfit": "held-out misfit"}
+_NOT_THE_EXPERIMENT = ("output_dir", "overwrite", "save_mat", "objective", "logger.", "trainer.")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ def summarize(folder: Path) -> list[Outcome]:
     if cells := over_seeds(outcomes):
         titles = {name: title for name, title in ERRORS.items() if any(name in c for _, c in cells)}
         titles = titles or {n: t for n, t in MEDIANS.items() if any(n in c for _, c in cells)}
+        titles |= {n: t for n, t in VALIDATION.items() if any(n in c for _, c in cells)}
         print_table([_table_row(*cell, titles | {"seconds": "seconds"}) for cell in cells])
         for key in cells[0][0] if titles else ():
             files.append(f"summary-{records.folder_name({key: ''}).rstrip('=')}.png")
@@ -108,14 +111,10 @@ def outcome_of(run: Path) -> Outcome:
             return Outcome(varied, "failed", reason=error, settings=settings)
         if not is_finished(run):
             return Outcome(varied, "unfinished", reason="running, or stopped", settings=settings)
-        metrics = records.read(run / "metrics.json")
+        metrics = read_metrics(run)
     except InputError as error:  # one damaged folder must not hide the others
         return Outcome(varied, "failed", reason=str(error))
-    figures = {
-        f"{kind}_{name}": value
-        for kind in ("pnae", "nrmse", "median")
-        for name, value in metrics.get(kind, {}).items()
-    } | {name: metrics[name] for name in ("coverage", "seconds") if name in metrics}
+    figures = {name.replace("/", "_"): value for name, value in figures_of(metrics).items()}
     return Outcome(varied, "finished", figures=figures, settings=settings)
 
 

@@ -35,10 +35,13 @@ class Finishing:
     # λ grows with the data's strength, so that a feature must stand equally clear of the noise.
     least_weight: float = 0.009
     weight: float = 0.3e-6  # m², times k² over a voxel's relative noise
+    # Above the knee only this share of λ is kept, or layers that strong data show would be merged.
+    knee: float = 0.02
+    beyond_knee: float = 0.4
 
-    # The two fits err in different ways, so even a clearly better finish is mixed with the other.
-    most_share: float = 0.8
-    gains: tuple[float, float] = 0.0, 100.0  # in χ²/2: for no share, and for that
+    # The two fits err in different ways, so they are mixed unless the finish is vastly better.
+    gains: tuple[float, ...] = 0.0, 100.0, 10_000.0  # in χ²/2
+    shares: tuple[float, ...] = 0.0, 0.8, 1.0  # of the finish, at those gains
 
 
 FINISHING = Finishing()
@@ -60,6 +63,7 @@ def descend(
     cubes = volume / FINISHING.length**3
     strength = k0_squared * size * np.sqrt(misfit.precision.mean() / cubes)
     weight = float(np.hypot(FINISHING.least_weight, FINISHING.weight * strength))
+    weight = max(min(weight, FINISHING.knee), FINISHING.beyond_knee * weight)
 
     before = misfit.residual(start)
     differences = _differences(lattice)
@@ -76,7 +80,7 @@ def descend(
         optimizer.step()
     after = misfit.residual(medium())
     gain = float(before @ before - after @ after) / 2
-    return float(np.interp(gain, FINISHING.gains, [0, FINISHING.most_share]))
+    return float(np.interp(gain, FINISHING.gains, FINISHING.shares))
 
 
 def _differences(lattice: Lattice) -> sparse.csr_array:

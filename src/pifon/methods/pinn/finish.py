@@ -1,25 +1,27 @@
 """What solved fields add to the trained networks: a check of the edges, and a further descent."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pifon.data.errors import PifonError
 from pifon.data.measurement import Measurement
 from pifon.data.progress import progress_bar
 from pifon.data.remarks import Remark
 from pifon.methods.pinn.descent import descend
+from pifon.methods.pinn.edges import sharpened
 from pifon.methods.pinn.misfit import SolvedMisfit
-from pifon.methods.pinn.networks.sine_net import SineNet
 from pifon.methods.pinn.networks.terraced import Terraced
-from pifon.methods.pinn.recipe import Network, Scales, Schedule
+from pifon.methods.pinn.outputs import Outputs
+from pifon.methods.pinn.recipe import Network, Schedule
+from pifon.methods.pinn.scales import Scales
 from pifon.physics.medium import vacuum_wavenumber
 from pifon.preprocess.acquired import coarsened, coarseness
 
-_MOST_VOXELS = 40_000  # of a larger body, the fields are solved on blocks
+MOST_VOXELS = 40_000  # of a larger body, the fields are solved on blocks
 _EDGES, _FINISH = Remark("edges", "Edges"), Remark("finish", "Finish")
 
 
@@ -32,7 +34,7 @@ class Finish(NamedTuple):
         return self._asdict() | {"net": self.net and self.net.state_dict()}
 
     @classmethod
-    def restored(cls, stored: dict[str, Any], like: SineNet) -> "Finish":
+    def restored(cls, stored: dict[str, Any], like: nn.Module) -> "Finish":
         if not stored.get("net"):
             return cls(**stored)
         net = Terraced(like, torch.zeros(2, 2))
@@ -46,21 +48,37 @@ class Trained(Protocol):
     network: Network
     schedule: Schedule
     scales: Scales
-    b1_net: SineNet
-    ep_net: SineNet
-    offset: Tensor
-    is_built_in: bool
+    outputs: Outputs
+    b1_net: nn.Module
+    ep_net: nn.Module
+    finish: Finish
 
-    def medium(self, points: Tensor, finish: Finish) -> Tensor: ...
-    def output_of(self, ep_net: Callable[[Tensor], Tensor], points: Tensor) -> Tensor: ...
+    @property
+    def has_own_physics(self) -> bool: ...
+
+
+def finished_medium(module: Trained, points: Tensor, finish: Finish) -> Tensor:
+    """Give the scaled properties (points, outputs) at scaled `points`, with a `finish` applied."""
+    outputs = module.outputs
+    smooth = partial(outputs.medium, module.ep_net)
+    if module.network.sharpen and finish.sharpness:
+        jet = outputs.bounded_jet(outputs.unbounded_jet(module.ep_net, points))
+        sharp = sharpened(smooth, jet, points, module.scales.widest_edge)
+        medium = torch.lerp(jet.value, sharp, finish.sharpness)
+    else:
+        medium = smooth(points)
+    if finish.net is None:
+        return medium
+    return torch.lerp(medium, outputs.medium(finish.net.to(points), points), finish.share)
 
 
 @torch.no_grad()
 def finished(module: Trained, scan: Measurement) -> tuple[Finish, tuple[tuple[str, str], ...]]:
     """With what is to be said of it. `scan` is `in_xyz`."""
-    # The descent needs B1+ itself in each voxel, and would overrule a residual of the user's own.
-    is_exact = module.is_built_in and not scan.transceive and scan.original("magnitude") is None
-    steps = round(module.schedule.finishing * module.schedule.steps) if is_exact else 0
+    # The descent needs B1+ itself in each voxel, and would overrule the user's own physics.
+    is_exact = not scan.transceive and scan.original("magnitude") is None
+    descends = is_exact and not module.has_own_physics
+    steps = round(module.schedule.finishing * module.schedule.steps) if descends else 0
     finish = Finish()
     said = {_EDGES: "sharpened fully, unchecked"} if module.network.sharpen else {}
     if not (steps or module.network.sharpen):
@@ -82,22 +100,22 @@ class _Body:
     """The networks on the voxels where the fields are solved."""
 
     def __init__(self, module: Trained, scan: Measurement) -> None:
-        coarse = coarsened(scan, coarseness(scan, _MOST_VOXELS))
+        coarse = coarsened(scan, coarseness(scan, MOST_VOXELS))
         corner = np.linalg.solve(scan.grid.affine, coarse.grid.affine)[:3, 3] * scan.grid.spacing
         positions = (np.argwhere(coarse.mask) * coarse.grid.spacing + corner)[:, scan.grid.active]
         self.module = module
         self.k0_squared = vacuum_wavenumber(scan.frequency) ** 2
-        self.points = torch.from_numpy(module.scales.points(positions)).to(module.offset)
-        field = torch.view_as_complex(module.b1_net(self.points) + module.offset).cpu().numpy()
+        self.points = torch.from_numpy(module.scales.points(positions)).to(module.outputs.offset)
+        field = torch.view_as_complex(module.outputs.signal(module.b1_net, self.points))
         typical = complex(self.eps_c(Finish(0.0)).mean())
-        self.misfit = SolvedMisfit(coarse, module.scales.signal * field, typical)
+        self.misfit = SolvedMisfit(coarse, module.scales.signal * field.cpu().numpy(), typical)
 
     def _complex(self, properties: Tensor) -> Tensor:
         permittivity, loss = self.module.scales.permittivity * properties.float().cpu().T
         return torch.complex(permittivity, -loss)
 
     def eps_c(self, finish: Finish) -> Tensor:
-        return self._complex(self.module.medium(self.points, finish))
+        return self._complex(finished_medium(self.module, self.points, finish))
 
     def descended(self, finish: Finish, steps: int) -> Finish:
         ep_net = self.module.ep_net
@@ -106,14 +124,15 @@ class _Body:
         schedule = self.module.schedule.model_copy(update={"steps": steps})
 
         def medium() -> Tensor:
-            return self._complex(self.module.output_of(net, self.points))
+            return self._complex(self.module.outputs.medium(net, self.points))
 
         with progress_bar("Finishing", steps) as show:
 
             def rate(step: int) -> float:
                 show(step + 1)
-                return schedule.rate(step)
+                return schedule.learning_rate * schedule.rate_factor(step)
 
             rates = map(rate, range(steps))
-            share = descend(self.misfit, medium, net.parameters(), start, self.k0_squared, rates)
+            free = [parameter for parameter in net.parameters() if parameter.requires_grad]
+            share = descend(self.misfit, medium, free, start, self.k0_squared, rates)
         return finish._replace(net=net, share=share) if share > 0 else finish

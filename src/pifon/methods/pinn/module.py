@@ -1,59 +1,47 @@
-"""The LightningModule: the two networks, and the loss that ties them."""
+"""The LightningModule: the two networks, the losses that tie them, and the steps."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
-from torch.nn.functional import softplus
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
 
-from pifon.data.errors import ConvergenceError
-from pifon.data.grid import Grid
+from pifon.data.errors import ConvergenceError, InputError
 from pifon.data.measurement import Maps, Measurement
-from pifon.data.remarks import Remark
-from pifon.data.voxels import scatter
-from pifon.io.checkpoint import load_checkpoint
-from pifon.methods.pinn.edges import sharpened
-from pifon.methods.pinn.finish import Finish, finished
-from pifon.methods.pinn.networks.sine_net import SineNet
-from pifon.methods.pinn.recipe import (
-    BALANCES,
-    CHANNELS,
-    TUNING,
-    Network,
-    Scales,
-    Schedule,
-    balance_at,
-)
+from pifon.methods.pinn.equation import ScaledEquation, name_of
+from pifon.methods.pinn.finish import Finish, finished_medium
+from pifon.methods.pinn.maps import PointValues, maps_of, positions_of, values_at
+from pifon.methods.pinn.networks.any_net import carry
+from pifon.methods.pinn.optimizers import add_scheduler_state, build_optimizer, build_scheduler
+from pifon.methods.pinn.outputs import Outputs, starting_nets
+from pifon.methods.pinn.recipe import BALANCES, CHANNELS, TUNING, Network, Schedule, balance_at
 from pifon.methods.pinn.sampling import Batch
-from pifon.methods.pinn.soap import Soap
-from pifon.physics import residuals
-from pifon.physics.bore import coupling_matrix
-from pifon.physics.jet import Jet
-from pifon.physics.medium import conductivity_of
-from pifon.preprocess.noise import voxel_weights
-
-_CHUNK = 8192  # points that are sampled at a time, which bounds the memory and stays in the cache
-_COMPARTMENTS_ONLY = "compartments of some centimetres. A brain's tissues are beyond the networks"
+from pifon.methods.pinn.scales import Scales
+from pifon.physics.residuals import Residual
 
 
 class PifonModule(LightningModule):
-    """Fits each channel's B1+ with εr and σ, or the phase alone with σ, in the units of `Scales`.
+    """Fits each channel's B1+ with εr and σ, or the phase alone with σ (Yu et al. 2023).
 
-    `pifon.prepare` makes one. But for `residual`, the arguments are plain values, so that a
-    checkpoint loads with `weights_only=True`.
+    `pifon.prepare` makes one for a scan. Its hyperparameters are plain values, so that a checkpoint
+    loads with `weights_only=True`. Inside, all numbers are in the units of `scales`.
+
+    Args:
+        equation: "generalized" or "simplified".
+        network, schedule, optimizer, scheduler: Those blocks of the configuration.
+        scales: The fields of `Scales`.
+        bore: The direction of the bore along the training grid's three axes.
+        axes: The grid's axes that have more than one voxel.
+        residual: A function in place of the equation's own, or its "module:name".
+        relative: Whether the channels share an unknown phase in each voxel.
+        affine: The (4, 4) map from the training grid's indices to metres.
+        channel_order: The scan's channels in the order in which the B1+ Net has them.
+        b1_net, ep_net: Networks in place of those that `network` describes.
     """
-
-    offset: Tensor
-    floor: Tensor
-    start: Tensor
-    coupling: Tensor
 
     def __init__(
         self,
@@ -63,134 +51,67 @@ class PifonModule(LightningModule):
         scales: dict[str, Any],
         bore: list[float],
         axes: list[int],
-        residual: residuals.Residual | None = None,
+        residual: Residual | str | None = None,
         relative: bool = False,
+        optimizer: dict[str, Any] | None = None,
+        scheduler: dict[str, Any] | None = None,
+        affine: list[list[float]] | None = None,
+        channel_order: list[int] | None = None,
+        b1_net: nn.Module | None = None,
+        ep_net: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore="residual", logger=False)
+        self.save_hyperparameters(ignore=["residual", "b1_net", "ep_net"], logger=False)
+        self.hparams["residual"] = name_of(residual)
         self.network = Network(**network)
         self.schedule = Schedule(**schedule)
         self.scales = Scales(**scales)
-        self.phase_only = len(self.scales.offset) == 1
-        built_in = residuals.OF_PHASE if self.phase_only else residuals.OF_FIELD
-        self.equation = residual or built_in[equation]
-        self.is_built_in = self.equation is built_in[equation]
+        self.b1_net, self.ep_net = starting_nets(self.network, self.scales, b1_net, ep_net)
+        self.outputs = Outputs(self.scales, self.network.bounded, channel_order)
+        self.equation = ScaledEquation(equation, residual, self.scales, bore, axes)
         self.relative = relative
-        self.channels = max(1, len(self.scales.offset) // 2)
+
         self.has_interfaces = equation == "generalized" and len(self.scales.offset) == 2
         self.boldness = self.scales.boldness if self.has_interfaces else 1.0
-        self.balance = CHANNELS.balance if self.channels > 1 else BALANCES[equation]
+        self.balance = CHANNELS.balance if self.scales.channels > 1 else BALANCES[equation]
         if self.has_interfaces:
             self.balance = balance_at(self.boldness, len(axes))
+        self.loss_weights = self.scales.weights(self.schedule, self.balance)
         self.finish = Finish()
-        self.residual_weight, self.variation_weight = self.scales.weights(
-            self.schedule, self.balance
-        )
         self.history: list[dict[str, float]] = []
 
-        self.b1_net = SineNet(len(axes), len(self.scales.offset), **network["b1"])
-        self.ep_net = SineNet(len(axes), len(self.scales.start), **network["ep"])
-        with torch.no_grad():
-            self.b1_net.layers[-1].mul_(TUNING.b1_start)
-            self.ep_net.layers[-1].mul_(TUNING.ep_start)
-            if self.b1_net.features is not None:
-                self.b1_net.features[:, :-1] *= torch.tensor(self.scales.b1_stretch)
-
-        vacuum = [1 / self.scales.permittivity, 0.0]
-        floor = torch.tensor([TUNING.least_conductivity] if self.phase_only else vacuum)
-        start = torch.tensor(self.scales.start)
-        if self.network.bounded:
-            above_floor = (start - floor).clamp_min(TUNING.least_start)
-            start = torch.expm1(TUNING.bound_sharpness * above_floor).log() / TUNING.bound_sharpness
-        coupling = torch.tensor(coupling_matrix(np.array(bore), axes), dtype=torch.complex64)
-        constants = {
-            "offset": torch.tensor(self.scales.offset) / self.scales.signal,
-            "floor": floor,
-            "start": start,
-            "coupling": torch.view_as_real(coupling),  # DDP cannot always share complex buffers
-        }
-        for name, constant in constants.items():
-            self.register_buffer(name, constant, persistent=False)
+    # The networks' answers.
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The signal and the properties (points, outputs) at `points` (points, dim)."""
-        return self.b1_net(points) + self.offset, self.medium(points, self.finish)
+        """Give the scaled signal and properties (n, outputs) at scaled `points` (n, dim)."""
+        return self.outputs.signal(self.b1_net, points), finished_medium(self, points, self.finish)
 
-    def medium(self, points: Tensor, finish: Finish) -> Tensor:
-        """The properties, as that `finish` leaves them."""
-        if self.network.sharpen and finish.sharpness:
-            smooth = self.properties(self._unbounded(points))
-            own = partial(self.output_of, self.ep_net)
-            sharp = sharpened(own, smooth, points, self.scales.widest_edge)
-            medium = torch.lerp(smooth.value, sharp, finish.sharpness)
-        else:
-            medium = self.output_of(self.ep_net, points)
-        if finish.net is None:
-            return medium
-        return torch.lerp(medium, self.output_of(finish.net.to(points), points), finish.share)
+    def at(self, points: ArrayLike) -> PointValues:
+        """Give σ in S/m, εr and B1+ at `points` (n, 3), in m in the frame of `scan.grid.affine`."""
+        return values_at(self, positions_of(points, self.hparams["affine"], self.hparams["axes"]))
 
-    def output_of(self, ep_net: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-        return self._bounded(ep_net(points * self.scales.ep_stretch) + self.start)
+    def maps(self, measurement: Measurement) -> Maps:
+        """Finish the networks, and sample them on the scan that the module was prepared for."""
+        return replace(maps_of(self, measurement, self.has_interfaces), history=self.history)
 
-    def _bounded(self, raw: Tensor) -> Tensor:
-        return self.floor + softplus(raw, TUNING.bound_sharpness) if self.network.bounded else raw
+    @property
+    def has_own_physics(self) -> bool:
+        """Whether the residual or the losses are the user's own."""
+        has_own_losses = getattr(self.losses, "__func__", None) is not PifonModule.losses
+        return has_own_losses or not self.equation.is_built_in
 
-    def _unbounded(self, points: Tensor) -> Jet:
-        _, jet = self.ep_net.carry(points * self.scales.ep_stretch, len(points), laplacian=False)
-        return jet._replace(value=jet.value + self.start)
-
-    def properties(self, raw: Jet) -> Jet:
-        """εr and σ/(ωε0), or the second alone, with their gradients."""
-        slope: Any = self.scales.ep_stretch
-        if self.network.bounded:
-            slope = slope * torch.sigmoid(TUNING.bound_sharpness * raw.value)
-        return Jet(self._bounded(raw.value), slope * raw.gradient, raw.laplacian)
-
-    def residual(self, signal: Jet, properties: Jet) -> Tensor:
-        """The equation's residual (points, outputs), given the B1+ Net's output."""
-        k_squared = self.scales.k_squared
-        coupling = torch.view_as_complex(self.coupling)
-        if self.phase_only:
-            return self.equation(signal, properties, k_squared / self.scales.signal, coupling)
-        field = signal._replace(value=signal.value + self.offset)
-        # To the equation, each channel at each point is a point of its own.
-        b1 = Jet(*(_complex(part) for part in field))
-        if self.channels > 1:
-            properties = Jet(*(part.tile(self.channels) for part in properties))
-        eps_c = Jet(*(_complex(part).conj() for part in properties))
-        residual = self.equation(b1, eps_c, k_squared, coupling).resolve_conj()
-        return torch.view_as_real(residual).view_as(signal.value)
-
-    def errors(self, fitted: Tensor, batch: Batch, step: int) -> Tensor:
-        """Fitted minus measured, in the parts of the signal that are measured."""
-        values = batch.values
-        if self.relative and step >= CHANNELS.common_phase_held * self.schedule.steps:
-            # The data take the common phase that suits the fit, so only the equation sets it.
-            field, data = (
-                torch.view_as_complex((each + self.offset).view(len(values), -1, 2))
-                for each in (fitted.detach(), values)
-            )
-            turn = (batch.weights * field * data.conj()).sum(1, keepdim=True).sgn()
-            values = torch.view_as_real(turn * data).flatten(1) - self.offset
-        errors = fitted - values
-        if batch.directions is None:
-            return errors
-        return (errors * batch.directions).sum(1, keepdim=True)
+    # The losses.
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        """The named losses, before their weights. The field's are means over the channels."""
+        """Give the named losses, before their weights. The field's are means over the channels."""
         measured = len(batch.values)
-        fitted, signal = self.b1_net.carry(batch.points, len(batch.points) - measured, True)
-        raw = self._unbounded(batch.points[measured:])
-        properties = self.properties(raw)
+        points = batch.points[: measured + 1] if batch.data_only else batch.points
+        fitted, signal = carry(self.b1_net, points, len(points) - measured, laplacian=True)
+        raw = self.outputs.unbounded_jet(self.ep_net, points[measured:])
+        properties = self.outputs.bounded_jet(raw)
 
-        squares = self.errors(fitted, batch, self.global_step).square()
-        misfit = (batch.weights * squares.view(*batch.weights.shape, -1).sum(2)).mean()
-        residual = self.residual(signal, properties).square().sum(1)
-        residual = residual / (self.channels * self.scales.amplitude**2)
-        if self.channels > 1:  # an array's fields are far stronger near its loops
-            strength = (signal.value.detach() + self.offset).square().sum(1)
-            residual = residual * (strength.mean() / strength)
+        misfit = self._misfit(fitted, batch)
+        residual = self.equation.squares(signal, self.outputs.offset, properties)
         slopes = properties.gradient.square().sum((0, 2))  # squared
         variation = (slopes + TUNING.variation_rounding**2).sqrt()
         if self.schedule.variation_corner and self.boldness:
@@ -210,93 +131,112 @@ class PifonModule(LightningModule):
             variation = variation + (raw.value + TUNING.deepest).clamp(max=0).square().sum(1)
         return {"misfit": misfit, "residual": residual.mean(), "variation": variation.mean()}
 
+    def _misfit(self, fitted: Tensor, batch: Batch) -> Tensor:
+        """Give the weighted mean square of the B1+ Net's error, in the parts that are measured."""
+        batch, offset = self.outputs.in_net_order(batch), self.outputs.offset
+        values = batch.values
+        is_held = self.global_step < CHANNELS.common_phase_held * self.schedule.steps
+        if self.relative and not (is_held and self.training):
+            # The data take the common phase that suits the fit, so only the equation sets it.
+            field, data = (
+                torch.view_as_complex((each + offset).view(len(values), -1, 2))
+                for each in (fitted.detach(), values)
+            )
+            turn = (batch.weights * field * data.conj()).sum(1, keepdim=True).sgn()
+            values = torch.view_as_real(turn * data).flatten(1) - offset
+        errors = fitted - values
+        if batch.directions is not None:
+            errors = (errors * batch.directions).sum(1, keepdim=True)
+        return (batch.weights * errors.square().reshape(*batch.weights.shape, -1).sum(2)).mean()
+
     def total(self, losses: dict[str, Tensor], step: int) -> Tensor:
+        """Add up the weighted losses. One that `loss_weights` does not list has a weight of 1."""
         physics = float(self.schedule.has_physics(step))
         easing = self.schedule.easing(step) ** self.balance.easing
-        return (
-            losses["misfit"]
-            + physics * self.residual_weight * losses["residual"]
-            + physics * self.variation_weight * easing * losses["variation"]
+        in_force = {"residual": physics, "variation": physics * easing}
+        first, *others = (
+            in_force.get(name, 1.0) * self.loss_weights.get(name, 1.0) * loss
+            for name, loss in losses.items()
         )
+        return sum(others, first)
+
+    # The steps.
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        free = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        optimizer = build_optimizer(free, self.hparams["optimizer"], self.schedule)
+        scheduler = build_scheduler(optimizer, self.hparams["scheduler"], self.schedule)
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    def setup(self, stage: str) -> None:
+        """Stretch the schedule over the Trainer's steps, if they are more."""
+        if stage == "fit" and self.trainer.max_steps > self.schedule.steps:
+            self.schedule = self.schedule.model_copy(update={"steps": self.trainer.max_steps})
+            self.hparams["schedule"] = self.schedule.model_dump()
+
+    def on_train_start(self) -> None:
+        self.finish = Finish()  # an earlier one was made for other weights
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         step = self.global_step
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.schedule.rate(step)
         every = self.trainer.log_every_n_steps or self.schedule.steps  # type: ignore[attr-defined]
-        is_logged = step % every == 0 or step == self.schedule.steps - 1
-        if not (is_logged or self.schedule.has_physics(step)):  # collocation would be wasted
-            batch = batch._replace(points=batch.points[: len(batch.values) + 1])
-        losses = self.losses(batch)
+        is_recorded = step % every == 0 or step == self.schedule.steps - 1
+        data_only = not (is_recorded or self.schedule.has_physics(step))
+        losses = self.losses(batch._replace(data_only=data_only))
         total = self.total(losses, step)
         if not math.isfinite(total.item()):
             raise ConvergenceError(
                 f"The loss turned NaN or infinite at step {step}, so no result is written. Lower "
                 "schedule.learning_rate, or check the input's units."
             )
-        if is_logged:
-            self.history.append({"step": step} | {k: loss.item() for k, loss in losses.items()})
+        if is_recorded:
+            self._record(step, losses)
+        if (step + 1) % every == 0 or self._is_watched(step):  # logging takes a third of a step
+            with torch.no_grad():
+                named = (self.losses(batch) if data_only else losses) | {"loss": total}
+            self.log_dict({f"train/{name}": loss for name, loss in named.items()}, batch_size=1)
         return total
 
-    def maps(self, measurement: Measurement) -> Maps:
-        """Sampled on the voxels of the measurement that the module was prepared for."""
-        scan = measurement.in_xyz()
-        findings: tuple[tuple[str, str], ...] = ()
-        if scan.has_channels:
-            findings = ((Remark("resolution", "Resolution"), _COMPARTMENTS_ONLY),)
-        elif self.has_interfaces:
-            self.finish, findings = finished(self, scan)
-        maps = self.sample(scan.grid.positions(scan.mask), scan.grid, scan.mask, scan.frequency)
-        weights = voxel_weights(scan)[scan.mask]
-        weight = None if scan.image is None else scatter(weights / weights.max(), scan.mask)
-        maps = replace(maps, history=self.history, weight=weight, findings=findings)
-        return maps.moved(measurement.grid, measurement.grid.from_xyz)
+    def _record(self, step: int, losses: dict[str, Tensor]) -> None:
+        if unknown := self.schedule.loss_weights.keys() - losses.keys():
+            raise InputError(
+                f"schedule.loss_weights names {', '.join(sorted(unknown))}, but the losses are "
+                f"{', '.join(losses)}."
+            )
+        self.history.append({"step": step} | {name: loss.item() for name, loss in losses.items()})
 
-    @torch.no_grad()
-    def sample(self, positions: np.ndarray, grid: Grid, mask: np.ndarray, frequency: float) -> Maps:
-        """The maps on the voxels of `mask`, which lie at `positions` in m on the training grid."""
-        chunks = torch.from_numpy(self.scales.points(positions)).split(_CHUNK)
-        outputs = [self(chunk.to(self.offset)) for chunk in chunks]
-        signal, properties = (torch.cat(part).cpu().numpy() for part in zip(*outputs, strict=True))
-        signal, properties = self.scales.signal * signal, self.scales.permittivity * properties
-
-        arrays: dict[str, Any] = {
-            "conductivity": conductivity_of(-1j * properties[:, -1], frequency)
-        }
-        if self.phase_only:
-            arrays["phase"] = signal[:, 0]
-        else:
-            fields = signal[:, 0::2] + 1j * signal[:, 1::2]
-            arrays["b1plus"] = fields if self.channels > 1 else fields[:, 0]
-            arrays["permittivity"] = properties[:, 0]
-        arrays = {name: scatter(values, mask) for name, values in arrays.items()}
-        return Maps(grid=grid, mask=mask, **arrays)
-
-    @classmethod
-    def restore(cls, path: Path) -> "PifonModule":
-        """The trained module of a run's checkpoint."""
-        state = load_checkpoint(path)
-        with torch.random.fork_rng(devices=[]):
-            module = cls(**state["hyper_parameters"])
-        module.load_state_dict(state["state_dict"])
-        module.finish = Finish.restored(state.get("finish", {}), module.ep_net)
-        return module
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.schedule.optimizer == "adam":
-            return torch.optim.Adam(self.parameters(), self.schedule.learning_rate)
-        return Soap(
-            self.parameters(), self.schedule.learning_rate, refresh_every=TUNING.soap_refresh
+    def _is_watched(self, step: int) -> bool:
+        """Tell whether a callback or a scheduler may read the training losses after this step."""
+        trainer = self.trainer
+        watchers = [*trainer.callbacks, *trainer.lr_scheduler_configs]  # type: ignore[attr-defined]
+        return (
+            step in (0, self.schedule.steps - 1, trainer.max_steps - 1)
+            or trainer.is_last_batch
+            or any(str(getattr(each, "monitor", "")).startswith("train/") for each in watchers)
         )
 
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self.global_step >= self.schedule.steps or self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True  # Lightning then validates and logs once more
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        misfit = self._misfit(self.b1_net(batch.points), batch)
+        self.log("val/misfit", misfit, batch_size=len(batch.values), sync_dist=True)
+
+    def on_validation_end(self) -> None:
+        misfit = self.trainer.callback_metrics.get("val/misfit")
+        if misfit is not None and self.trainer.state.fn == "fit" and self.global_step:
+            self.history.append({"step": self.global_step, "val/misfit": misfit.item()})
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
+        checkpoint.update(history=self.history, finish=self.finish.stored())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint["hyper_parameters"]
         self.history = checkpoint["history"]
-
-
-def _complex(parts: Tensor) -> Tensor:
-    """(..., points · channels) from (..., points, 2 · channels)."""
-    pairs = parts if parts.shape[-1] == 2 else parts.unflatten(-1, (-1, 2)).flatten(-3, -2)
-    return torch.view_as_complex(pairs)
+        self.finish = Finish.restored(checkpoint.get("finish", {}), self.ep_net)
+        # The weights belong to the order of channels that they were trained with.
+        order = self.hparams["channel_order"] = stored.get("channel_order")
+        self.outputs = Outputs(self.scales, self.network.bounded, order).to(self.outputs.offset)
+        if "scheduler" not in stored:
+            add_scheduler_state(checkpoint, self.schedule)

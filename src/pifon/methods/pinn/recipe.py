@@ -1,16 +1,12 @@
-"""The settings of a PIFON run, and the scales and weights that follow from the measurement."""
+"""The settings of a PIFON run, and how its losses and its rate change from step to step."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
-import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from pifon.data.measurement import Measurement
 from pifon.data.options import Fraction, Options
-from pifon.physics.medium import vacuum_wavenumber
-from pifon.preprocess.estimates import Estimates
 
 
 class Balance(NamedTuple):
@@ -102,18 +98,30 @@ class Net(Options):
     fourier_scale: PositiveFloat | None
 
 
+def _checked_net(block: Any) -> Any:
+    """Check the keys of the built-in network. A network with a `_target_` checks its own."""
+    if not isinstance(block, dict) or block.get("_target_"):
+        return block
+    return Net.model_validate({k: v for k, v in block.items() if k != "_target_"}).model_dump()
+
+
+NetBlock = Annotated[dict[str, Any], BeforeValidator(_checked_net)]
+
+
 class Network(Options):
     """The `network` block. conf/network/ explains the keys."""
 
     units: Literal["dimensionless", "si"]
     bounded: bool
     sharpen: bool = False
-    b1: Net
-    ep: Net
+    b1: NetBlock
+    ep: NetBlock
 
     def for_channels(self) -> "Network":
-        width = 2 * round(CHANNELS.width * self.b1.width / 2)
-        return self.model_copy(update={"b1": self.b1.model_copy(update={"width": width})})
+        if "_target_" in self.b1:
+            return self
+        width = 2 * round(CHANNELS.width * self.b1["width"] / 2)
+        return self.model_copy(update={"b1": self.b1 | {"width": width}})
 
 
 class Schedule(Options):
@@ -137,6 +145,8 @@ class Schedule(Options):
     relieve_edges: bool = False
     array_steps: PositiveFloat = 1.0
     finishing: NonNegativeFloat = 0.0
+    validation: Fraction = 0.0
+    loss_weights: dict[str, NonNegativeFloat] = Field(default_factory=dict)
 
     def for_channels(self) -> "Schedule":
         """Their interfaces are all that fixes a small inclusion's share of the common phase."""
@@ -154,13 +164,13 @@ class Schedule(Options):
             update=changes | {"variation_corner": corner, "relieve_edges": False}
         )
 
-    def rate(self, step: int) -> float:
-        """The learning rate of a step, counted from 0."""
+    def rate_factor(self, step: int) -> float:
+        """Give the share of the learning rate that is in force at a step, counted from 0."""
         if self.decay == "stepped":
-            return self.learning_rate / 10 ** (3 * step // self.steps)
+            return 1 / 10 ** (3 * step // self.steps)
         rising = (step + 1) / TUNING.warm_up
         falling = (1 - step / self.steps) / TUNING.decay_share
-        return self.learning_rate * min(1, rising, falling)
+        return max(0, min(1, rising, falling))
 
     def has_physics(self, step: int) -> bool:
         return step >= self.data_only * self.steps
@@ -178,109 +188,8 @@ class Schedule(Options):
         return self.variation_start ** max(0, 1 - step / (TUNING.easing_share * self.steps))
 
 
-class Scales(Options):
-    """How the networks' numbers stand to SI units.
-
-    A point is (position − origin) / length, the signal is offset + signal · output, and the
-    properties εr and σ/(ωε0) are in units of `permittivity`.
-    """
-
-    origin: list[float]  # m
-    length: float  # m
-    offset: list[float]  # real and imaginary part of each channel's field, or the phase
-    signal: float
-    permittivity: float
-    start: list[float]  # the typical medium, where the EP Net starts
-    k_squared: float  # k0² · permittivity · length²
-    amplitude: float  # size of the equation's terms, by which the residual is divided
-    uncertainty: float  # amplitude times the noise that is left in the mean over a unit volume
-    b1_stretch: list[float]  # of the Fourier frequencies along each axis
-    ep_stretch: float  # of the EP Net's input
-    widest_edge: float = 0.0  # that is sharpened
-
-    @classmethod
-    def of(cls, measurement: Measurement, estimates: Estimates, network: Network) -> "Scales":
-        grid, measured = measurement.grid, measurement.measured
-        positions = grid.positions(measurement.mask)
-        signal = measurement.signal[measured]
-        signal = signal.reshape(len(signal), -1)  # (voxels, channels)
-        values = signal[np.isfinite(signal)]
-        means = np.nanmean(signal, 0, keepdims=True)
-        phase_only = measurement.magnitude is None
-        permittivity = max(abs(estimates.eps_c), 1.0)
-        k = vacuum_wavenumber(measurement.frequency) * math.sqrt(permittivity)
-        start = [estimates.eps_c.real / permittivity, -estimates.eps_c.imag / permittivity]
-
-        size = 1.0 if phase_only else np.sqrt(np.mean(np.abs(values) ** 2))
-        spread = max(np.sqrt(np.nanmean(np.abs(signal - means) ** 2)), 1e-6 * size)
-        # Of the volume, in units of 1/k, that each measured voxel stands for.
-        share = (k * grid.spacing[grid.active]).prod() * len(positions) / len(signal)
-        common: dict[str, Any] = {
-            "origin": positions.mean(0).tolist(),
-            "permittivity": permittivity,
-            "start": start[1:] if phase_only else start,
-            "uncertainty": size * estimates.working_noise / spread**2 * math.sqrt(share),
-        }
-        in_units, in_voxels = TUNING.widest_edge
-        widest_edge = min(in_units / k, in_voxels * grid.spacing[grid.active].max())
-        widest_edge *= CHANNELS.edge if measurement.has_channels else 1
-        if network.units == "si":
-            return cls(
-                length=1.0,
-                offset=as_columns(0 * means)[0].tolist(),
-                signal=np.abs(values).max(),
-                k_squared=k**2,
-                amplitude=1.0,
-                b1_stretch=[1.0] * len(grid.active),
-                ep_stretch=1.0,
-                widest_edge=widest_edge,
-                **common,
-            )
-        # A body, or a slab, much smaller than a wavelength needs finer features than k gives.
-        extent = k * np.maximum(positions.std(0), grid.spacing[grid.active])
-        return cls(
-            length=1 / k,
-            offset=as_columns(means)[0].tolist(),
-            signal=spread,
-            k_squared=1.0,
-            amplitude=size / spread,
-            b1_stretch=np.maximum(1, TUNING.least_extent / extent).tolist(),
-            ep_stretch=TUNING.ep_stretch
-            * (CHANNELS.stretch if measurement.has_channels else 1)
-            * max(1, TUNING.least_extent / float(np.linalg.norm(extent))),
-            widest_edge=k * widest_edge,
-            **common,
-        )
-
-    @property
-    def boldness(self) -> float:
-        """From 0 to 1: how far the data are strong enough to place edges."""
-        return float(
-            np.interp(np.log(self.uncertainty / self.amplitude), np.log(TUNING.bold), [1, 0])
-        )
-
-    def points(self, positions: np.ndarray) -> np.ndarray:
-        """The networks' input at positions (points, dim) in m."""
-        return ((positions - self.origin) / self.length).astype(np.float32)
-
-    def weights(self, schedule: Schedule, balance: Balance) -> tuple[float, float]:
-        """Of the residual and of the variation, beside a weight of 1 on the misfit."""
-        residual, variation = schedule.residual_weight, schedule.variation_weight
-        if residual == "auto":
-            residual = balance.residual * self.uncertainty / self.k_squared**2
-        if variation == "auto":
-            variation = balance.variation * self.uncertainty / math.sqrt(self.k_squared)
-        return residual, variation
-
-
 def balance_at(boldness: float, dimensions: int) -> Balance:
     pairs = zip(CAUTIOUS, BOLD, strict=True)
     found = Balance(*(cautious ** (1 - boldness) * bold**boldness for cautious, bold in pairs))
     # A compartment's edge over its size is dimensions / radius. So a disc is kept as a ball is.
     return found._replace(variation=found.variation * 3 / dimensions)
-
-
-def as_columns(values: np.ndarray) -> np.ndarray:
-    """(voxels, 2 · channels) of complex fields, or (voxels, 1) of a phase."""
-    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
-    return np.stack(parts, -1).reshape(len(values), -1)

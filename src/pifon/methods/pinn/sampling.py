@@ -1,7 +1,10 @@
 """The DataModule: measured voxels and collocation points for each step."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import count, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,14 +12,20 @@ from lightning.pytorch import LightningDataModule
 from scipy import ndimage, sparse
 from torch import Tensor
 
+from pifon.data.errors import InputError
 from pifon.data.measurement import Measurement
-from pifon.methods.pinn.recipe import TUNING, Scales, Schedule, as_columns
+from pifon.data.voxels import along_channels
+from pifon.methods.pinn.recipe import TUNING, Schedule
+from pifon.methods.pinn.scales import Scales, as_columns
 from pifon.preprocess.b1_map import MapSamples, map_samples, with_smooth_magnitude
-from pifon.preprocess.estimates import estimate
+from pifon.preprocess.estimates import FEWEST_VOXELS, estimate
 from pifon.preprocess.noise import channel_weights, voxel_weights
 
+EPOCH = 50  # steps. Lightning validates, checkpoints and stops early between two epochs
 _FEWEST_BINS = 8  # along each axis
 _LEAST_WEIGHT = 1e-3  # of a dark voxel, so that every bin has a mean
+_SCORED_RIM = 0.1  # the rim's weight in validation, whose score must not change with a setting
+_VALIDATION_BATCH = 8192
 
 
 class Batch(NamedTuple):
@@ -25,43 +34,56 @@ class Batch(NamedTuple):
     weights: Tensor  # (measured, channels), with a mean of 1 over all batches
     # (measured, 2): where phase and magnitude are measured apart, the part of B1+ that each gives
     directions: Tensor | None = None
+    data_only: bool = False  # whether the residual and the variation are of no use in this step
+
+
+@dataclass
+class _Loader:
+    """Stands in for a DataLoader, which is many times slower than indexing directly."""
+
+    length: int
+    batches: Callable[[], Iterator[Batch]]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield from islice(self.batches(), self.length)
+
+
+def split(scan: Measurement, share: float, seed: int) -> tuple[Measurement, Measurement | None]:
+    """Divide the measured voxels into those to train on, and a random `share` to validate on."""
+    if not share:
+        return scan, None
+    measured = np.random.default_rng([seed, 4]).permutation(np.flatnonzero(scan.measured))
+    number = math.ceil(share * len(measured))
+    if len(measured) - number < FEWEST_VOXELS:
+        raise InputError(f"schedule.validation={share} leaves too few voxels to train on.")
+    is_held = np.zeros(scan.mask.shape, bool)
+    is_held.flat[measured[:number]] = True
+    is_held = along_channels(is_held, scan.phase)
+    kept, held = (replace(scan, phase=np.where(w, scan.phase, np.nan)) for w in (~is_held, is_held))
+    return kept, held
 
 
 class PifonData(LightningDataModule):
     """Each batch follows from the seed and its number alone, so that a resumed run repeats it."""
 
     def __init__(
-        self, measurement: Measurement, scales: Scales, schedule: Schedule, seed: int
+        self,
+        measurement: Measurement,
+        scales: Scales,
+        schedule: Schedule,
+        seed: int,
+        held_out: Measurement | None = None,
     ) -> None:
         super().__init__()
-        grid, measured = measurement.grid, measurement.measured
+        grid = measurement.grid
         self.schedule, self.seed = schedule, seed
         self.body = np.ascontiguousarray(scales.points(grid.positions(measurement.mask)))
         self.voxel = (grid.spacing[grid.active] / scales.length).astype(np.float32)
-
-        samples = map_samples(measurement)
-        signal = with_smooth_magnitude(measurement, samples).signal[measured]
-        positions = grid.positions(measured)
-        signal = signal.reshape(len(signal), -1)
-        interior = ndimage.binary_erosion(measurement.mask, border_value=1)
-        weights = np.where(interior, 1.0, schedule.rim_weight) * voxel_weights(measurement)
-        weights = weights[measured].clip(_LEAST_WEIGHT * schedule.rim_weight)
-        weights = weights[:, None] * np.isfinite(signal)
-        signal = np.nan_to_num(signal)
-        if measurement.has_channels:
-            weights *= channel_weights(measurement)[measured]
-        if schedule.binning:
-            # Averaging takes noise out of each batch. A thin slab keeps its slices.
-            sides = TUNING.bin_side * scales.length / np.sqrt(scales.k_squared) // grid.spacing
-            sides = np.minimum(sides, np.array(grid.shape) // _FEWEST_BINS).clip(1).astype(int)
-            bins = np.ravel_multi_index(tuple((np.argwhere(measured) // sides).T), grid.shape)
-            positions, signal, weights = _average(bins, positions, signal, weights)
-        columns = [positions, as_columns(signal), weights]
-        if samples is not None:
-            columns = _with_map(measurement, samples, positions, signal[:, 0], weights[:, 0])
-        columns[2] = columns[2] / weights.mean()
-        columns[:2] = scales.points(columns[0]), (columns[1] - scales.offset) / scales.signal
-        self.columns = [np.ascontiguousarray(column, np.float32) for column in columns]
+        self.columns = _training_columns(measurement, scales, schedule)
+        self.held_out = [] if held_out is None else _validation_batches(held_out, scales)
         self._orders: dict[int, np.ndarray] = {}
 
     def batch(self, number: int) -> Batch:
@@ -73,7 +95,8 @@ class PifonData(LightningDataModule):
             body = body + self.voxel * (rng.random(body.shape, np.float32) - 0.5)
         chosen = self._measured(number)  # `take` is several times faster than indexing
         points, *rest = (column.take(chosen, 0) for column in self.columns)
-        return Batch(*map(torch.from_numpy, (np.concatenate([points, body]), *rest)))
+        columns: list[Any] = [*map(torch.from_numpy, (np.concatenate([points, body]), *rest))]
+        return Batch(*columns)
 
     def _measured(self, number: int) -> np.ndarray:
         """Each voxel once before any comes again, so that the noise cancels over a pass."""
@@ -91,12 +114,70 @@ class PifonData(LightningDataModule):
         head = self._orders[sweep][first : first + size]
         return np.concatenate([head, self._orders[sweep + 1][: size - len(head)]])
 
-    def train_dataloader(self) -> Iterator[Batch]:
-        """Indexing directly is many times faster than a DataLoader. Each rank draws its own."""
+    def train_dataloader(self) -> _Loader:
+        """Give one epoch's batches. Each rank draws its own."""
         trainer = self.trainer
         assert trainer is not None
-        for step in range(trainer.global_step, self.schedule.steps):
-            yield self.batch(step * trainer.world_size + trainer.global_rank)
+
+        def batches() -> Iterator[Batch]:
+            for number in count(trainer.global_step * trainer.accumulate_grad_batches):
+                yield self.batch(number * trainer.world_size + trainer.global_rank)
+
+        # Epochs grow if the Trainer allows too few for all the steps, or validates seldom.
+        needed = max(self.schedule.steps, trainer.max_steps) * trainer.accumulate_grad_batches
+        epochs = trainer.max_epochs if trainer.max_epochs and trainer.max_epochs > 0 else needed
+        interval = trainer.val_check_interval if isinstance(trainer.val_check_interval, int) else 0
+        return _Loader(max(min(EPOCH, needed), math.ceil(needed / epochs), interval), batches)
+
+    def val_dataloader(self) -> list[_Loader]:
+        """Give the held-out voxels, if there are any."""
+        return [_Loader(len(self.held_out), self.held_out.__iter__)] if self.held_out else []
+
+
+def _voxels(scan: Measurement, rim_weight: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the measured voxels' positions in m, their signal and weights (voxels, channels)."""
+    measured = scan.measured
+    signal = with_smooth_magnitude(scan, map_samples(scan)).signal[measured]
+    signal = signal.reshape(len(signal), -1)
+    interior = ndimage.binary_erosion(scan.mask, border_value=1)
+    weights = np.where(interior, 1.0, rim_weight) * voxel_weights(scan)
+    weights = weights[measured].clip(_LEAST_WEIGHT * rim_weight)[:, None] * np.isfinite(signal)
+    if scan.has_channels:
+        weights *= channel_weights(scan)[measured]
+    return scan.grid.positions(measured), np.nan_to_num(signal), weights
+
+
+def _scaled(columns: list[np.ndarray], scales: Scales, mean_weight: float) -> list[np.ndarray]:
+    positions, values, weights, *directions = columns
+    scaled = scales.points(positions), (values - scales.offset) / scales.signal
+    columns = [*scaled, weights / mean_weight, *directions]
+    return [np.ascontiguousarray(column, np.float32) for column in columns]
+
+
+def _training_columns(scan: Measurement, scales: Scales, schedule: Schedule) -> list[np.ndarray]:
+    """Give the fields of a `Batch` for all the measured voxels."""
+    grid = scan.grid
+    positions, signal, weights = _voxels(scan, schedule.rim_weight)
+    if schedule.binning:
+        # Averaging takes noise out of each batch. A thin slab keeps its slices.
+        sides = TUNING.bin_side * scales.length / np.sqrt(scales.k_squared) // grid.spacing
+        sides = np.minimum(sides, np.array(grid.shape) // _FEWEST_BINS).clip(1).astype(int)
+        bins = np.ravel_multi_index(tuple((np.argwhere(scan.measured) // sides).T), grid.shape)
+        positions, signal, weights = _average(bins, positions, signal, weights)
+    columns = [positions, as_columns(signal), weights]
+    if (samples := map_samples(scan)) is not None:
+        columns = _with_map(scan, samples, positions, signal[:, 0], weights[:, 0])
+    return _scaled(columns, scales, weights.mean())
+
+
+def _validation_batches(held_out: Measurement, scales: Scales) -> list[Batch]:
+    positions, signal, weights = _voxels(held_out, _SCORED_RIM)
+    columns = [positions, as_columns(signal), weights]
+    if map_samples(held_out) is not None:  # only the phase is measured in these voxels
+        columns.append(as_columns(1j * np.sign(signal)))
+    scaled = _scaled(columns, scales, weights.mean())
+    parts = (torch.from_numpy(column).split(_VALIDATION_BATCH) for column in scaled)
+    return [Batch(*each) for each in zip(*parts, strict=True)]
 
 
 def _with_map(

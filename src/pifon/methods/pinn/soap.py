@@ -13,11 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pifon.data.errors import InputError
+
+_LONGEST_SIDE = 2048  # of a parameter, since each side gets a square matrix and its eigenvectors
 _STATE = ("mean", "power", "left", "right", "left_basis", "right_basis")
 
 
 class Soap(torch.optim.Optimizer):
-    """For parameters that are all matrices. The first step only finds the eigenbases."""
+    """The first step only finds the eigenbases. A parameter that is no matrix is stepped as one."""
 
     def __init__(
         self,
@@ -28,8 +31,13 @@ class Soap(torch.optim.Optimizer):
         eps: float = 1e-12,
     ) -> None:
         by_shape = defaultdict(list)
-        for matrix in params:
-            by_shape[matrix.shape].append(matrix)
+        for parameter in params:
+            by_shape[parameter.shape].append(parameter)
+            if max(shape := _as_matrix(parameter.shape)) > _LONGEST_SIDE:
+                raise InputError(
+                    f"A parameter of {shape[0]} × {shape[1]} numbers is too large for the SOAP "
+                    f"optimiser, which takes up to {_LONGEST_SIDE} a side. Use optimizer=adamw."
+                )
         defaults = {"lr": lr, "betas": tuple(betas), "refresh_every": refresh_every, "eps": eps}
         super().__init__([{"params": group} for group in by_shape.values()], defaults)
 
@@ -41,7 +49,9 @@ class Soap(torch.optim.Optimizer):
         return loss
 
     def _step_group(self, group: dict[str, Any]) -> None:
-        gradient = torch.stack([matrix.grad for matrix in group["params"]])
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in group["params"]]
+        shape = gradients[0].shape
+        gradient = torch.stack(gradients).view(-1, *_as_matrix(shape))
         state = self.state[group["params"][0]]
         beta1, beta2 = group["betas"]
         if not state:
@@ -59,10 +69,16 @@ class Soap(torch.optim.Optimizer):
             arrays = [array.numpy() for array in arrays]
         with np.errstate(all="ignore"):
             update = _advance(group, *arrays)
-        for matrix, change in zip(group["params"], torch.as_tensor(update).unbind(), strict=True):
-            matrix.sub_(change, alpha=rate)
+        changes = torch.as_tensor(update.reshape(-1, *shape)).unbind()
+        for parameter, change in zip(group["params"], changes, strict=True):
+            parameter.sub_(change, alpha=rate)
         if count % group["refresh_every"] == 0:
             _refresh_bases(state)
+
+
+def _as_matrix(shape: torch.Size) -> tuple[int, int]:
+    """Give the rows and columns of a parameter. A vector, such as a bias, is one row."""
+    return (shape[0], shape[1:].numel()) if len(shape) > 1 else (1, shape.numel())
 
 
 def _advance(

@@ -3,26 +3,25 @@
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from threadpoolctl import threadpool_limits
 
 from pifon.data.errors import InputError, PifonError
 from pifon.data.measurement import Maps
-from pifon.data.progress import progress_bar
-from pifon.io.checkpoint import load_checkpoint, save_checkpoint
+from pifon.data.options import instantiated
+from pifon.data.remarks import Remark
 from pifon.methods.base import Task, log_nothing
+from pifon.methods.pinn.attendant import AtomicCheckpointIO, Attendant, TaskLogger
 from pifon.methods.pinn.module import PifonModule
-from pifon.methods.pinn.ranks import Rank, ignore_signals, other_ranks
-from pifon.methods.pinn.recipe import Schedule
+from pifon.methods.pinn.ranks import Rank, other_ranks
 from pifon.methods.pinn.sampling import PifonData
 
 _USUAL = ("accelerator", "devices", "strategy", "log_every_n_steps")
@@ -30,50 +29,98 @@ _ONLY_ONE = {
     "num_nodes": "a run uses the devices of one machine",
     "accumulate_grad_batches": "raise schedule.measured_batch and schedule.collocation_batch",
 }
-_ATTEND_EVERY = 10  # steps of mini-batches
+_LIMITS = {"max_time", "max_steps", "fast_dev_run"}  # which end a training for no reason of its own
 
 
-Prepare = Callable[[Task], tuple[PifonModule, PifonData]]
+@dataclass(frozen=True)
+class Training:
+    prepare: Callable[[Task], tuple[PifonModule, PifonData]]
+    options: dict[str, Any]  # arguments of the Trainer
+    callbacks: dict[str, Any]  # by name, a block with a `_target_`, or None
 
+    def run(self, task: Task) -> Maps:
+        """Train the networks or resume their training, and give their maps."""
+        state = task.checkpoints.load() or {}
+        # After an early stop, only the finish is left to do.
+        ended_at = state["global_step"] if state.get("outcome") else None
+        with task.checkpoints.deferring_signals():
+            module, steps, logged = self._train(task, bool(state), ended_at, Rank())
+        maps = replace(module.maps(task.measurement), logged=logged)
+        if state := task.checkpoints.load() or {}:  # so that `pifon predict` gives the same maps
+            task.checkpoints.save(state | {"finish": module.finish.stored()})
+        if steps < module.schedule.steps:
+            early = Remark(
+                "not-converged",
+                f"A callback stopped the training after {steps} of {module.schedule.steps} steps. "
+                "The properties settle later than the field does, so compare with a full run.",
+            )
+            maps = replace(maps, warnings=(*maps.warnings, early))
+        return maps
 
-def train(prepare: Prepare, options: dict[str, Any], task: Task) -> Maps:
-    """`options` are arguments of the Trainer."""
-    resumed = task.checkpoints.path if task.checkpoints.load() else None
-    with task.checkpoints.deferring_signals():
-        module = _train(prepare, options, task, resumed, Rank())
-    maps = module.maps(task.measurement)
-    if state := task.checkpoints.load():  # so that `pifon predict` gives the same maps
-        task.checkpoints.save(state | {"finish": module.finish.stored()})
-    return maps
+    def _train(
+        self, task: Task, resumes: bool, ended_at: int | None, rank: Rank
+    ) -> tuple[PifonModule, int, dict[str, float]]:
+        """Do one rank's part, and give the module, its steps and its last logged values.
 
+        The first rank also starts the others.
+        """
+        module, voxels = self.prepare(task)
+        may_stop = any(self.callbacks.values()) and not _LIMITS & self.options.keys()
+        attendant, added = Attendant(task, may_stop), _added(self.options)
+        unlogged = replace(task, log=log_nothing, logger=None)
+        # The products that go to BLAS are too small for its threads, which would only hold up ours.
+        with _quiet_lightning(), threadpool_limits(1, "blas"), torch.random.fork_rng(devices=[]):
+            torch.manual_seed(task.seed)  # for networks that draw random numbers
+            trainer = self._trainer(task, ended_at or module.schedule.steps, attendant, rank)
+            is_soap = module.schedule.optimizer == "soap" and not module.hparams["optimizer"]
+            if trainer.strategy.root_device.type == "mps" and is_soap:
+                raise InputError(
+                    "trainer.accelerator must not be MPS, which lacks SOAP's eigh. Use cpu."
+                )
+            count = trainer.num_devices if rank.local_rank() == 0 else 1
+            with other_ranks(rank, count, partial(self._train, unlogged, resumes, ended_at)):
+                try:
+                    resumed = task.checkpoints.path if resumes else None
+                    trainer.fit(module, datamodule=voxels, ckpt_path=resumed)
+                except SystemExit as stop:  # Lightning turns an interruption into status 1
+                    cause = stop.__context__
+                    raise (cause if isinstance(cause, KeyboardInterrupt) else stop) from None
+                except Exception as error:
+                    named = ", ".join(
+                        filter(None, [added, *(f"callbacks.{k}" for k in self.callbacks)])
+                    )
+                    if isinstance(error, PifonError) or not named:
+                        raise
+                    raise InputError(f"Training failed with {named}: {error}") from error
+        if trainer.global_step < module.schedule.steps and attendant.outcome is None:
+            raise InputError(
+                f"{added or 'The trainer'} stopped the training after {trainer.global_step} of "
+                f"{module.schedule.steps} steps, so no result is written. Lift that limit, or "
+                "lower schedule.steps."
+            )
+        return module, trainer.global_step, attendant.outcome or {}
 
-def _train(
-    prepare: Prepare, options: dict[str, Any], task: Task, resumed: Path | None, rank: Rank
-) -> PifonModule:
-    """What each rank does. The first also starts the others."""
-    module, voxels = prepare(task)
-    # The products that go to BLAS are too small for its threads, which would only hold up ours.
-    with _quiet_lightning(), threadpool_limits(1, "blas"):
-        trainer = _trainer(options, task, module.schedule, rank)
-        count = trainer.num_devices if rank.local_rank() == 0 else 1
-        work = partial(_train, prepare, options, replace(task, log=log_nothing), resumed)
-        with other_ranks(rank, count, work):
-            try:
-                trainer.fit(module, datamodule=voxels, ckpt_path=resumed)
-            except SystemExit as stop:  # Lightning turns an interruption into status 1
-                cause = stop.__context__
-                raise (cause if isinstance(cause, KeyboardInterrupt) else stop) from None
-            except Exception as error:
-                if isinstance(error, PifonError) or not _added(options):
-                    raise
-                raise InputError(f"Training failed with {_added(options)}: {error}") from error
-    if trainer.global_step < module.schedule.steps:
-        raise InputError(
-            f"{_added(options) or 'The trainer'} stopped the training after {trainer.global_step} "
-            f"of {module.schedule.steps} steps, so no result is written. Lift that limit, or lower "
-            "schedule.steps."
-        )
-    return module
+    def _trainer(self, task: Task, steps: int, attendant: Attendant, rank: Rank) -> Trainer:
+        own: list[Callback] = [
+            instantiated(block, f"callbacks.{name}", Callback)
+            for name, block in self.callbacks.items()
+            if block
+        ]
+        defaults: dict[str, Any] = {
+            "max_steps": steps,
+            "logger": task.logger or TaskLogger(task),
+            "default_root_dir": task.checkpoints.path and task.checkpoints.path.parents[1],
+            "enable_checkpointing": any(isinstance(each, Checkpoint) for each in own),
+            "enable_progress_bar": any(isinstance(each, ProgressBar) for each in own),
+            "enable_model_summary": any(isinstance(each, ModelSummary) for each in own),
+        }
+        arguments = defaults | _usable(self.options)
+        try:
+            plugins: list[Any] = [AtomicCheckpointIO(), rank]
+            return Trainer(callbacks=[attendant, *own], plugins=plugins, **arguments)
+        except (TypeError, ValueError, MisconfigurationException) as error:
+            named = _added(self.options) or "The trainer's options"
+            raise InputError(f"{named} cannot be used: {error}") from None
 
 
 def _added(options: dict[str, Any]) -> str:
@@ -92,77 +139,6 @@ def _usable(options: dict[str, Any]) -> dict[str, Any]:
         if options.get(key, 1) != 1:
             raise InputError(f"trainer.{key} must be 1: {mend}.")
     return options
-
-
-def _trainer(options: dict[str, Any], task: Task, schedule: Schedule, rank: Rank) -> Trainer:
-    usable = _usable(options)
-    try:
-        trainer = Trainer(
-            max_steps=schedule.steps,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            callbacks=[_Attendant(task)],
-            plugins=[_AtomicCheckpointIO(), rank],
-            **usable,
-        )
-    except (TypeError, ValueError, MisconfigurationException) as error:
-        named = _added(options) or "The trainer's options"
-        raise InputError(f"{named} cannot be used: {error}") from None
-    if trainer.strategy.root_device.type == "mps" and schedule.optimizer == "soap":
-        raise InputError("trainer.accelerator must not be MPS, which lacks SOAP's eigh. Use cpu.")
-    return trainer
-
-
-class _Attendant(Callback):
-    """Shows the progress, passes the losses on, and saves checkpoints."""
-
-    def __init__(self, task: Task) -> None:
-        self.checkpoints, self.pass_on = task.checkpoints, task.log
-        self.open, self.logged = ExitStack(), 0
-        self.epoch_ends: list[int] = []
-
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        if trainer.is_global_zero:
-            self.checkpoints.listen()
-            self.show = self.open.enter_context(progress_bar("Training", trainer.max_steps))
-        else:
-            ignore_signals()
-
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        step = trainer.global_step
-        if step % _ATTEND_EVERY and step < trainer.max_steps and module.schedule.measured_batch:
-            return
-        if trainer.is_global_zero:
-            self.show(step)
-        for row in module.history[self.logged :]:
-            self.pass_on(row)
-        self.logged = len(module.history)
-        # Every rank takes part in saving, when the first says so.
-        if trainer.strategy.broadcast(self.checkpoints.due) or step == trainer.max_steps:
-            if self.checkpoints.path:
-                trainer.save_checkpoint(self.checkpoints.path, weights_only=False)
-            self.checkpoints.saved()
-
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        self.epoch_ends.append(trainer.global_step)
-        if self.epoch_ends[-3:] == [trainer.global_step] * 3:  # Lightning would go on for ever
-            raise RuntimeError("the batches ran out before the steps did")
-
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        self.open.close()
-
-    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        self.open.__exit__(type(exception), exception, None)
-
-
-class _AtomicCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        save_checkpoint(checkpoint, Path(path))
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return load_checkpoint(Path(path))
 
 
 @contextmanager

@@ -64,6 +64,13 @@ class SineNet(nn.Module):
             features = torch.column_stack([frequencies, shifts])
         self.register_buffer("features", features)
 
+    @torch.no_grad()
+    def start_small(self, size: float, stretch: list[float]) -> None:
+        """Scale the output by `size`, and each axis's Fourier frequencies by `stretch`."""
+        self.layers[-1].mul_(size)
+        if self.features is not None:
+            self.features[:, :-1] *= torch.tensor(stretch)
+
     def _affines(self) -> list[Tensor]:
         layers = self.layers.parameters(recurse=False)  # indexing the list is slow
         return [*layers] if self.features is None else [self.features, *layers]

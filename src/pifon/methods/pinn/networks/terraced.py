@@ -5,7 +5,7 @@ from copy import deepcopy
 import torch
 from torch import Tensor, nn
 
-from pifon.methods.pinn.networks.sine_net import SineNet
+from pifon.methods.pinn.networks.any_net import carry
 
 _STEPS = 16
 _STEEPNESS, _HEIGHT = 3.0, 0.6  # of a step for a unit weight, by the spread of the outputs
@@ -17,10 +17,10 @@ class Terraced(nn.Module):
     Sines form a plateau only from many harmonics. This way a wave needs only be cut at its levels.
     """
 
-    def __init__(self, net: SineNet, outputs: Tensor) -> None:
+    def __init__(self, net: nn.Module, outputs: Tensor) -> None:
         """The steps start at random levels among these `outputs` of the `net`."""
         super().__init__()
-        self.net = deepcopy(net).requires_grad_()
+        self.net = deepcopy(net).eval()
         generator = torch.Generator().manual_seed(0)
         self.centre: Tensor
         self.spread: Tensor
@@ -33,7 +33,7 @@ class Terraced(nn.Module):
         self.heights = nn.Parameter(outputs.new_zeros(outputs.shape[1], outputs.shape[1] + _STEPS))
 
     def forward(self, points: Tensor) -> Tensor:
-        output = self.net.carry(points, 0, laplacian=False)[0]
+        output = carry(self.net, points, 0, laplacian=False)[0]
         level = (output - self.centre) / self.spread
         steps = torch.tanh(_STEEPNESS * torch.addmm(self.steps[:, -1], level, self.steps[:, :-1].T))
         return output + _HEIGHT * self.spread * torch.cat([level, steps], 1) @ self.heights.T

@@ -1,0 +1,5 @@
+_target_: lightning.pytorch.loggers.TensorBoardLogger # or any other of Lightning's loggers
+save_dir: null # default: the run's folder
+name: tensorboard
+version: "" # so that a resumed run adds to the same log
+default_hp_metric: false

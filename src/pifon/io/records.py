@@ -1,0 +1,21 @@
+"""The small JSON files that describe a run or a sweep. Each has a `format_version`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pifon.data.errors import InputError
+from pifon.io.result import check_version
+
+
+def read_json_record(path: Path, newest: int) -> dict[str, Any]:
+    """Read a file of a format up to `newest`, or give nothing if it is not there."""
+    try:
+        record: dict[str, Any] = json.loads(path.read_text())
+        version = int(record["format_version"])
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged, or not pifon's. Choose another folder.") from None
+    check_version(version, newest, path)
+    return record
