@@ -29,7 +29,7 @@ class Centre(Callback):
 
 
 torch.manual_seed(0)
-b1_net = nn.Sequential(nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 2))
+b1_net = nn.Sequential(nn.Linear(3, 32), nn.GELU(), nn.Linear(32, 32), nn.GELU(), nn.Linear(32, 2))
 overrides = ["schedule.steps=1000", "schedule.validation=0.1", "noise.snr=200"]
 module, data = pifon.prepare(ball(), "simplified", module=Mine, b1_net=b1_net, overrides=overrides)
 trainer = Trainer(

@@ -126,15 +126,15 @@ def with_lesion(
 ) -> pifon.Measurement:
     """Add the phase of a ball that has `added` S/m more than the `around` S/m of its surroundings.
 
-    That is the source's own potential in a uniform field, and the dipole by which the ball bends
-    the currents. `centre` is a voxel, and `diameter` is in m.
+    That solves ∇·(∇φ/σ) = ωμ0 in a uniform field: more curvature inside the ball, and the dipole by
+    which it bends the currents. `centre` is a voxel, and `diameter` is in m.
     """
     offsets = (np.moveaxis(np.indices(scan.mask.shape), 0, -1) - centre) * scan.grid.spacing
     r, radius = np.linalg.norm(offsets, axis=-1).clip(1e-6), diameter / 2
     smooth = ndimage.gaussian_filter(np.nan_to_num(scan.phase), 1.5)
     slope = np.array([each[centre] for each in np.gradient(smooth, *scan.grid.spacing)])
     dipole = offsets @ slope * added / (2 * added + 3 * around) * np.minimum(radius / r, 1) ** 3
-    source = np.where(r < radius, (r**2 - 3 * radius**2) / 6, -(radius**3) / (3 * r))
+    source = np.minimum(r**2 - radius**2, 0) / 6
     return replace(scan, phase=scan.phase + dipole + angular(scan.frequency) * MU0 * added * source)
 
 

@@ -1,15 +1,18 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from helpers import ROOT
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
 from pifon.data.remarks import Remark
 from pifon.physics.medium import conductivity_of
 from pifon.run.cases import make_case
 from pifon.run.config import compose
 
+QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -86,3 +89,33 @@ def third_party():
     if not folder.is_dir():
         pytest.skip(f"no third-party data in {folder}; set PIFON_TEST_DATA")
     return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = os.environ.get("PIFON_CHROMIUM") or shutil.which("chromium")
+    if not path:
+        pytest.skip("no chromium on the PATH; install it, or set PIFON_CHROMIUM")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page or a folder's report. None may have an error, or ask for another file."""
+    faults, contexts = [], []
+
+    def open_report(path, **options):
+        address = (path / "report.html" if path.is_dir() else path).as_uri()
+        contexts.append(browser.new_context(offline=True, **options))
+        page = contexts[-1].new_page()
+        page.on("console", lambda message: faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda r: r.is_navigation_request() or faults.append(r.url))
+        page.goto(address)
+        return page
+
+    yield open_report
+    for context in contexts:
+        context.close()
+    assert faults == []

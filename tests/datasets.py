@@ -1,9 +1,18 @@
-"""Writing BIDS datasets."""
+"""Writing BIDS datasets, and reading what a study makes of them."""
 
+import csv
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
+from ball import AFFINE, BODY, PHASE
+from helpers import pifon
 from scans import save_nifti, wrap
+
+SPIN_ECHO = {"ImagingFrequency": 128, "ScanningSequence": "SE", "Units": "rad"}
 
 
 def path_of(root, datatype, name):
@@ -32,3 +41,28 @@ def write_head(root, subject, scan):
     sidecar = {"ImagingFrequency": scan.frequency / 1e6, "Units": "rad"}
     phase = np.nan_to_num(wrap(2 * scan.phase))
     return save_nifti(path_of(root, "anat", f"{subject}_part-phase_T2w"), phase, affine, **sidecar)
+
+
+def write_ball(root, name, **sidecar):
+    save_nifti(path_of(root, "anat", f"{name}_part-mag_T2w"), 1000.0 * BODY, AFFINE)
+    path = path_of(root, "anat", f"{name}_part-phase_T2w")
+    return save_nifti(path, PHASE, AFFINE, **SPIN_ECHO | sidecar)
+
+
+def ball_study(root, level="participant", *words):
+    return pifon("bids", root, root / "derivatives/pifon", level, "--variant", "helmholtz", *words)
+
+
+def read_tsv(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def errors_of_validator(folder, cache):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    offline = os.environ | {"DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(cache)}
+    command = [validator, "--json", folder]
+    done = subprocess.run(command, capture_output=True, text=True, env=offline, timeout=300)
+    found = json.loads(done.stdout)
+    assert found["summary"]["subjects"]
+    return [each for each in found["issues"]["issues"] if each["severity"] == "error"]

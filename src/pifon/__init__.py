@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from pifon.data.errors import ConvergenceError, InputError, PifonError, StorageError
 
 if TYPE_CHECKING:
-    from pifon.api import load, prepare, reconstruct
+    from pifon.api import load, plot, prepare, read, reconstruct
     from pifon.data.grid import Grid
     from pifon.data.measurement import Maps, Measurement
     from pifon.methods.base import Method, Task
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from pifon.physics import residuals
     from pifon.physics.jet import Jet
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Batch",
     "Block",
@@ -39,7 +39,9 @@ __all__ = [
     "StorageError",
     "Task",
     "load",
+    "plot",
     "prepare",
+    "read",
     "reconstruct",
     "residuals",
 ]
@@ -57,7 +59,9 @@ _HOMES = {
     "PifonModule": "methods.pinn.module",
     "Task": "methods.base",
     "load": "api",
+    "plot": "api",
     "prepare": "api",
+    "read": "api",
     "reconstruct": "api",
 }
 

@@ -10,6 +10,7 @@ from pifon.data.errors import InputError
 from pifon.data.measurement import Case, Maps, Measurement
 from pifon.data.options import parse
 from pifon.io.options import SCAN_FIELDS, ScanOptions
+from pifon.io.result import read_result
 from pifon.methods.base import Method
 from pifon.methods.pinn.method import Networks
 from pifon.methods.registry import build_method
@@ -19,6 +20,7 @@ from pifon.run.pipeline import Reconstruction, run, task_for
 from pifon.simulate.phantom import Noise, degrade
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from torch import nn
 
     from pifon.methods.pinn.module import PifonModule
@@ -68,6 +70,24 @@ def reconstruct(
         return Reconstruction(Case(measurement), config, method).run()
     config = config.model_copy(update={"output_dir": os.fspath(out)})
     return run(config, Path(out), Case(measurement), method)
+
+
+def read(folder: str | os.PathLike[str]) -> Maps:
+    """Reopen a stored result, from a run's folder or its result.h5."""
+    return read_result(Path(folder)).maps
+
+
+def plot(maps: Maps, **choices: Any) -> "Figure":
+    """Draw the figure of `pifon plot`, and give it as a Matplotlib object to edit and save.
+
+    Args:
+        maps: A result, as `reconstruct` or `read` give it.
+        choices: `quantity`, `region`, `at`, `slices`, `plane`, `window`, `opacity` and `outlines`,
+            which are the command's options. Places are in mm.
+    """
+    from pifon.report.plot import Choices, map_figure  # Matplotlib is slow to import
+
+    return map_figure(maps, parse(Choices, choices))
 
 
 def prepare(

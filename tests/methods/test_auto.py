@@ -18,8 +18,8 @@ GEOMETRY = {"axes": "zyx", "voxel_size": 2, "frequency": 64e6}
 
 @pytest.fixture(scope="module")
 def rings():
-    radii = [0.018, 0.034, 0.049, 0.066]
-    scan, *truth = layered_cylinder(radii, [72, 42, 76, 48], [1.1, 0.3, 1.4, 0.45], 298e6, 0.0015)
+    radii = [0.019, 0.037, 0.05, 0.068]
+    scan, *truth = layered_cylinder(radii, [72, 40, 78, 48], [1.25, 0.3, 1.65, 0.45], 298e6, 0.0015)
     return replace(scan, phase=unwrap(scan.phase, scan.mask)), *truth
 
 
@@ -31,7 +31,7 @@ def test_rings_that_are_as_rough_as_a_head_get_the_networks(rings):
     maps = pifon.reconstruct(scan)
     assert pnae(maps.permittivity[scan.mask], permittivity) < 2.5
     assert pnae(maps.conductivity[scan.mask], conductivity) < 4
-    assert maps.warnings == ()
+    assert maps.warning_codes == ["few-slices"]
 
 
 @pytest.mark.long

@@ -1,15 +1,13 @@
 """The report in a real browser, which may reach nothing but the page's own file."""
 
-import os
 import re
-import shutil
 from dataclasses import replace
 
 import h5py
 import numpy as np
 import pytest
 from helpers import SMALL_HEAD, uniform_scan
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import pifon
 from pifon.data.grid import Grid
@@ -18,37 +16,6 @@ from pifon.run.config import compose
 from pifon.run.pipeline import run
 
 HOSTILE = "</script><img src=x onerror=alert(1)>"
-QUIET = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = os.environ.get("PIFON_CHROMIUM") or shutil.which("chromium")
-    if not path:
-        pytest.skip("no chromium on the PATH; install it, or set PIFON_CHROMIUM")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET)
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a folder's report. Afterwards, no page may have had an error or asked for anything."""
-    faults, contexts = [], []
-
-    def open_report(folder, **options):
-        address = (folder / "report.html").as_uri()
-        contexts.append(browser.new_context(offline=True, **options))
-        page = contexts[-1].new_page()
-        page.on("console", lambda message: faults.append(message.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("request", lambda r: r.url != address and faults.append(r.url))
-        page.goto(address)
-        return page
-
-    yield open_report
-    for context in contexts:
-        context.close()
-    assert faults == []
 
 
 @pytest.fixture(scope="module")

@@ -1,37 +1,21 @@
 """Studies as pipelines and people leave them, of the uniform ball."""
 
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from ball import AFFINE, BODY, PHASE, RADIUS
-from datasets import empty_files, path_of
-from helpers import pifon
+from ball import AFFINE, BODY, RADIUS
+from datasets import SPIN_ECHO, ball_study, empty_files, errors_of_validator, path_of, write_ball
 from scans import save_nifti
 
+from pifon.io.names import read_names
 from pifon.io.result import read_result
-from pifon.study.names import problem_of, read_names
 from pifon.study.visits import find_visits
-
-SPIN_ECHO = {"ImagingFrequency": 128, "ScanningSequence": "SE", "Units": "rad"}
-
-
-def write_visit(root, name, **sidecar):
-    save_nifti(path_of(root, "anat", f"{name}_part-mag_T2w"), 1000.0 * BODY, AFFINE)
-    path = path_of(root, "anat", f"{name}_part-phase_T2w")
-    return save_nifti(path, PHASE, AFFINE, **SPIN_ECHO | sidecar)
-
-
-def run(root, level="participant", *words):
-    return pifon("bids", root, root / "derivatives/pifon", level, "--variant", "helmholtz", *words)
 
 
 def statuses(root):
-    assert run(root, "group") == 0
+    assert ball_study(root, "group") == 0
     rows = (root / "derivatives/pifon/group.tsv").read_text().splitlines()[1:]
     return [row.split("\t")[2] for row in rows]
 
@@ -58,23 +42,23 @@ def test_fmripreps_derivatives_need_no_filter_and_bring_their_own_t1(tmp_path):
 
 
 def test_a_visit_with_no_phase_is_passed_over(tmp_path, capsys):
-    write_visit(tmp_path, "sub-1_ses-a")
+    write_ball(tmp_path, "sub-1_ses-a")
     empty_files(tmp_path, "func", "sub-1_ses-b_task-rest_bold")
     save_nifti(path_of(tmp_path / "derivatives/x", "anat", "sub-1_mask"), RADIUS < 9, AFFINE)
-    assert run(tmp_path) == 0
+    assert ball_study(tmp_path) == 0
     said = capsys.readouterr().out
     assert "Passed over:   sub-1_ses-b" in said and f"{np.sum(RADIUS < 9):,} measured" in said
 
 
 def test_a_lesions_mask_is_not_the_body(tmp_path):
-    write_visit(tmp_path, "sub-1")
+    write_ball(tmp_path, "sub-1")
     path = path_of(tmp_path / "derivatives/x", "anat", "sub-1_mask")
     save_nifti(path, RADIUS < 3, AFFINE, Type="Lesion")
     assert "mask" not in find_visits(tmp_path, None, {})[0].options
 
 
 def test_what_matches_nothing_is_told(tmp_path, capsys):
-    write_visit(tmp_path, "sub-1")
+    write_ball(tmp_path, "sub-1")
     empty_files(tmp_path / "derivatives/x", "anat", "sub-1_run-01_mask", "sub-1_run-01_dseg")
     filters = {"labels": {"run": "1"}, "mask": {"run": "*"}, "reference": {"acquisition": "x"}}
     (visit,) = find_visits(tmp_path, None, filters)
@@ -82,13 +66,13 @@ def test_what_matches_nothing_is_told(tmp_path, capsys):
     assert visit.warnings == [
         'The filter {"reference": {"acquisition": "x"}} matches no file that is used.'
     ]
-    assert run(tmp_path, "participant", "--derivatives", tmp_path / "derivatives") == 2
+    assert ball_study(tmp_path, "participant", "--derivatives", tmp_path / "derivatives") == 2
     assert "has nothing for this dataset" in capsys.readouterr().err
 
 
 def test_a_hyphen_in_a_label_is_named(tmp_path, capsys):
-    write_visit(tmp_path, "sub-pat-01")
-    assert run(tmp_path) == 2 and "cannot hold a hyphen" in capsys.readouterr().err
+    write_ball(tmp_path, "sub-pat-01")
+    assert ball_study(tmp_path) == 2 and "cannot hold a hyphen" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -107,36 +91,38 @@ def test_names_are_read_as_people_save_them(tmp_path, text, encoding):
 
 @pytest.mark.parametrize("text", ["1\tcore\n", "index\tname\n1.5\tx\n", "index\tname\n1\ta\n1\tb"])
 def test_names_that_cannot_be_read_are_told(tmp_path, text):
-    (tmp_path / "dseg.tsv").write_text(text)
-    assert "keep their numbers" in problem_of(str(tmp_path / "sub-1_dseg.nii"))
+    write_ball(tmp_path, "sub-1")
+    empty_files(tmp_path / "derivatives/x", "anat", "sub-1_dseg")
+    (tmp_path / "derivatives/x/dseg.tsv").write_text(text)
+    assert "keep their numbers" in find_visits(tmp_path, None, {})[0].warnings[0]
 
 
 @pytest.mark.parametrize("change", [{"ImagingFrequency": 64}, {"ScanningSequence": "GR"}])
 @pytest.mark.long
 def test_a_corrected_sidecar_never_leaves_the_old_map_as_done(tmp_path, capsys, change):
-    sidecar = write_visit(tmp_path, "sub-1").with_name("sub-1_part-phase_T2w.json")
-    assert run(tmp_path) == 0 and statuses(tmp_path) == ["ok"]
+    sidecar = write_ball(tmp_path, "sub-1").with_name("sub-1_part-phase_T2w.json")
+    assert ball_study(tmp_path) == 0 and statuses(tmp_path) == ["ok"]
     sidecar.write_text(json.dumps(SPIN_ECHO))  # saved again, and no different
-    assert run(tmp_path) == 0 and statuses(tmp_path) == ["ok"]
+    assert ball_study(tmp_path) == 0 and statuses(tmp_path) == ["ok"]
     sidecar.write_text(json.dumps(SPIN_ECHO | change))
     assert statuses(tmp_path) == ["check"]
-    assert run(tmp_path) == 1 and "--overwrite" in capsys.readouterr().out
-    assert run(tmp_path, "participant", "--overwrite") == 0
+    assert ball_study(tmp_path) == 1 and "--overwrite" in capsys.readouterr().out
+    assert ball_study(tmp_path, "participant", "--overwrite") == 0
 
 
 def test_a_visit_whose_mask_is_gone_is_to_be_checked(tmp_path):
-    write_visit(tmp_path, "sub-1")
+    write_ball(tmp_path, "sub-1")
     mask = path_of(tmp_path / "derivatives/x", "anat", "sub-1_mask")
     save_nifti(mask, BODY, AFFINE)
-    assert run(tmp_path) == 0 and statuses(tmp_path) == ["ok"]
+    assert ball_study(tmp_path) == 0 and statuses(tmp_path) == ["ok"]
     mask.unlink()
     assert statuses(tmp_path) == ["check"]
 
 
 def test_a_warning_that_every_visit_has_leaves_none_ok(tmp_path):
     for number in "123":
-        write_visit(tmp_path, f"sub-{number}", ScanningSequence="GR")
-    assert run(tmp_path) == 0 and statuses(tmp_path) == ["check"] * 3
+        write_ball(tmp_path, f"sub-{number}", ScanningSequence="GR")
+    assert ball_study(tmp_path) == 0 and statuses(tmp_path) == ["check"] * 3
     assert read_result(tmp_path / "derivatives/pifon/runs/sub-1").maps.warning_codes == [
         "single-echo"
     ]
@@ -144,13 +130,7 @@ def test_a_warning_that_every_visit_has_leaves_none_ok(tmp_path):
 
 
 def test_the_derivatives_pass_the_official_validator(tmp_path):
-    write_visit(tmp_path / "data", "sub-1")
-    write_visit(tmp_path / "data", "sub-2_ses-a")
-    assert run(tmp_path / "data") == 0 and statuses(tmp_path / "data") == ["ok", "ok"]
-    validator = Path(sys.executable).with_name("bids-validator-deno")
-    offline = os.environ | {"DENO_NO_UPDATE_CHECK": "1", "DENO_DIR": str(tmp_path / "deno")}
-    command = [validator, "--json", tmp_path / "data/derivatives/pifon"]
-    done = subprocess.run(command, capture_output=True, text=True, env=offline, timeout=300)
-    found = json.loads(done.stdout)
-    assert [each for each in found["issues"]["issues"] if each["severity"] == "error"] == []
-    assert done.returncode == 0 and sorted(found["summary"]["subjects"]) == ["1", "2"]
+    write_ball(tmp_path / "data", "sub-1")
+    write_ball(tmp_path / "data", "sub-2_ses-a")
+    assert ball_study(tmp_path / "data") == 0 and statuses(tmp_path / "data") == ["ok", "ok"]
+    assert errors_of_validator(tmp_path / "data/derivatives/pifon", tmp_path / "deno") == []

@@ -11,8 +11,8 @@ from datasets import empty_files, path_of, write_head
 from helpers import SMALL_HEAD, pifon
 from scans import save_nifti
 
+from pifon.io.names import fraction_names
 from pifon.io.result import read_result
-from pifon.study.names import label_names
 from pifon.study.visits import find_visits
 
 pytestmark = pytest.mark.long
@@ -65,7 +65,7 @@ def test_a_corrupt_subject_fails_alone_and_a_bad_scan_stands_out(study, tmp_path
     shutil.copy(tmp_path / "sound.nii.gz", corrupt)
     launcher = ["hydra/launcher=local", "hydra.launcher.n_jobs=2"]
     assert pifon("bids", dataset, out, "participant", *launcher, *QUICK) == 0
-    assert "4 of 4 visits, 2 of them earlier" in capfd.readouterr().out
+    assert "4 of 4 visits, 3 of them earlier" in capfd.readouterr().out
     assert (out / "runs/sub-01/job.json").stat().st_mtime_ns == written
     assert (out / "sub-02.html").exists()
     assert pifon("bids", dataset, out, "participant", "--participant-label", "01", "seed=1") == 1
@@ -93,7 +93,7 @@ def test_each_visit_gets_its_own_files(tmp_path):
     assert names(first) == {k: [f"{name}.nii.gz" for name in v] for k, v in expected.items()}
     assert (second.name, list(second.options)) == ("sub-1_ses-b", ["phase", "image"])
     assert (third.name, list(third.options)) == ("sub-2", ["real", "imaginary", "fractions"])
-    assert label_names(third.options) == {1: "GM", 2: "WM"}
+    assert fraction_names(third.options["fractions"]) == {1: "GM", 2: "WM"}
 
 
 def test_an_ambiguous_choice_is_named_and_a_filter_settles_it(tmp_path, capsys):

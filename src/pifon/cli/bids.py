@@ -8,10 +8,11 @@ import numpy as np
 from pifon.data.errors import InputError, PifonError
 from pifon.data.terminal import say
 from pifon.report.summary import print_facts
-from pifon.study.derivatives import check_folder
-from pifon.study.group import failure_of, summarize_study
+from pifon.study.derivatives import check_folder, describe
+from pifon.study.group import summarize_study
 from pifon.study.layout import is_ours, read_filters
 from pifon.study.participants import Study
+from pifon.study.spaces import space_label
 from pifon.study.visits import Visit, find_visits
 
 
@@ -26,6 +27,7 @@ def execute(arguments: Namespace) -> None:
     print_facts([("Passed over", f"{v.name}: {absent}") for v in visits if not v.has_phase])
     if not (visits := [visit for visit in visits if visit.has_phase]):
         raise InputError(f"There is nothing to reconstruct: {absent}.")
+    print_facts([("Found", f"{len(visits)} visits with a phase")])
     if arguments.level == "participant":
         print_facts([], tuple(f"{v.name}: {text}" for v in visits for text in v.warnings))
     if arguments.dry_run:
@@ -53,23 +55,32 @@ def _show(visits: list[Visit]) -> None:
 def _reconstruct(visits: list[Visit], arguments: Namespace) -> None:
     overrides = [f"variant={arguments.variant}", f"overwrite={arguments.overwrite}"]
     by_name = {visit.name: visit for visit in visits}
-    out = arguments.out.absolute()
-    done = Study(arguments.dataset.absolute(), out, by_name, overrides + arguments.overrides).run()
-    failures = {name: failure_of(visit, out) for name, visit in by_name.items()}
-    failed = [("Failed", f"{name}: {failure}") for name, failure in failures.items() if failure]
-    finished = f"{len(visits) - len(failed)} of {len(visits)} visits, {len(done)} of them earlier"
-    print_facts([*failed, ("Finished", finished), ("Derivatives", str(arguments.out))])
+    dataset, out = arguments.dataset.absolute(), arguments.out.absolute()
+    spaces = [space_label(space) for space in arguments.output_spaces]
+    earlier, failed, refused = Study(
+        dataset, out, by_name, overrides + arguments.overrides, spaces
+    ).run()
+    facts = [("Failed", f"{name}: {reason}") for name, reason in failed.items()]
+    facts += [("Refused", f"{name}: {reason}") for name, reason in refused.items()]
+    finished = f"{len(visits) - len(facts)} of {len(visits)} visits, {len(earlier)} of them earlier"
+    print_facts([*facts, ("Finished", finished), ("Derivatives", str(arguments.out))])
     if failed:
         raise PifonError("Not every visit has a result. The same command runs the rest.")
+    if refused:
+        raise PifonError("Some visits keep an earlier result. --overwrite replaces it.")
 
 
 def _summarize(visits: list[Visit], arguments: Namespace) -> None:
     if not is_ours(arguments.out):
         raise InputError(f"{arguments.out} holds no study. Run the level `participant` first.")
-    for entry in summarize_study(visits, arguments.out):
+    dataset, out = arguments.dataset.absolute(), arguments.out.absolute()
+    describe(out, dataset)
+    entries, problems = summarize_study(visits, out, dataset)
+    print_facts([], tuple(problems))
+    for entry in entries:
         said = [entry.failure] if entry.failure else entry.doubts
         if entry.shares_doubts and not said:
             said = ["it has the warnings that every visit has"]
         print_facts([(entry.status.capitalize(), f"{entry.visit.name}: {text}") for text in said])
-    names = {"Table": "group.tsv", "Page": "group.html"}
+    names = {"Table": "group.tsv", "Page": "group.html", "Methods": "methods.md"}
     print_facts([(title, str(arguments.out / name)) for title, name in names.items()])

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pifon.analysis.tables import parts_of
 from pifon.data.errors import InputError
 from pifon.data.measurement import Maps
 from pifon.data.terminal import say
@@ -18,9 +19,9 @@ from pifon.io.result import read_result
 from pifon.io.table import print_table, to_csv
 from pifon.io.tissues import read_tissue_table
 from pifon.io.volume import Volume
-from pifon.report.tissues import global_rows, region_rows, tissue_rows
+from pifon.report.tissues import global_rows, region_rows, tissue_rows, value_columns
 
-FORMAT_VERSION = 3  # version 2 lacks the rows with a `region`, and version 1 `low` and `high` too
+FORMAT_VERSION = 4  # docs/architecture.md says what the earlier ones lack
 _PROPERTIES = ("conductivity", "permittivity")
 
 
@@ -45,6 +46,7 @@ def execute(arguments: Namespace) -> None:
     if not labels[maps.mask].any():
         raise InputError(f"{arguments.labels} has no label inside the result's mask.")
 
+    own = {part.number: part for part in parts_of(maps) if part.kind == "tissue"}
     truth = {}
     if arguments.tissues:
         truth = {name: np.full(labels.shape, np.nan) for name in _PROPERTIES}
@@ -55,8 +57,13 @@ def execute(arguments: Namespace) -> None:
         if address := getattr(arguments, name):
             truth[name] = read(address, Volume.as_real, moves=False)
 
-    rows = tissue_rows(maps, labels, truth) + global_rows(maps, labels, truth)
-    rows += region_rows(maps)
+    rows = tissue_rows(maps, labels, truth)
+    for row in rows if not arguments.labels else ():  # the run's own tissues have a value each
+        if row["erosion"] == 0:
+            row |= value_columns(
+                own[row["label"] if maps.labels is not None else None], row["quantity"]
+            )
+    rows += global_rows(maps, labels, truth) + region_rows(maps)
     print_table(rows)
     write_atomically(out, to_csv([row | {"format_version": FORMAT_VERSION} for row in rows]))
     say(f"Saved as {out}")

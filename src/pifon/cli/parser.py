@@ -77,6 +77,29 @@ def _predict(parser: ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier prediction")
 
 
+def _compare(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("first", type=Path, metavar="A", help="the earlier result's folder")
+    add("second", type=Path, metavar="B", help="the later one's; each change is B less A")
+    add("--out", type=Path, required=True, metavar="DIR")
+    add("--overwrite", action="store_true", help="replace an earlier comparison")
+
+
+def _plot(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", type=Path, help="a run's folder, or a study's for a plot of its values")
+    add("--out", type=Path, required=True, metavar="FILE", help="a .pdf, .svg or .png file")
+    add("--quantity", help="conductivity (default), permittivity, either with _sd, or departure")
+    add("--region", metavar="NAME", help="three planes through this region, by name or number")
+    add("--at", type=float, nargs=3, metavar="MM", help="three planes through this x y z")
+    add("--slices", type=float, nargs="+", metavar="MM", help="parallel planes at these places")
+    add("--plane", choices=["axial", "coronal", "sagittal"], help="of --slices; default: axial")
+    add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the colour bar's ends")
+    add("--opacity", type=float, help="of the map over the anatomy, from 0 to 1")
+    hidden = "do not outline the regions"
+    add("--no-outlines", dest="outlines", action="store_const", const=False, help=hidden)
+
+
 def _summarize(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, help="a sweep's output_dir, or any folder of runs")
 
@@ -92,6 +115,8 @@ def _bids(parser: ArgumentParser) -> None:
     folders = "folders of masks and segmentations; default: all in the dataset's derivatives/"
     add("--derivatives", nargs="*", metavar="DIR", help=folders)
     add("--bids-filter-file", type=Path, metavar="JSON", help="entities to choose the files by")
+    spaces = "also write the maps on the T1w, or in these templates, as fMRIPrep names them"
+    add("--output-spaces", nargs="+", default=[], metavar="SPACE", help=spaces)
     add("--dry-run", action="store_true", help="show which files would be used")
     add("--variant", default="auto", help="as for reconstruct")
     add("--overwrite", action="store_true", help="redo finished visits too")
@@ -104,6 +129,8 @@ _COMMANDS = {
     "reconstruct": (_reconstruct, "map the electrical properties of a scan"),
     "bids": (_bids, "map every subject of a BIDS dataset, or summarize them"),
     "evaluate": (_evaluate, "tabulate a result by tissue, as the MR-EPT guideline asks"),
+    "compare": (_compare, "give the change between two results of one person"),
+    "plot": (_plot, "draw a figure for a paper"),
     "predict": (_predict, "sample a finished run on another grid"),
     "summarize": (_summarize, "tabulate and plot the runs of a sweep, finished or not"),
 }
@@ -131,7 +158,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         # Overrides may stand between options, or right after the values of one that takes several.
         words = []
         for name, values in list(vars(arguments).items()):
-            if isinstance(values, list) and name != "overrides":
+            if isinstance(values, list) and values and name != "overrides":
                 count = 1 + sum(1 for _ in takewhile(_is_value, values[1:]))
                 words += values[count:]
                 is_single = count == 1 and name in SCAN_FIELDS

@@ -99,6 +99,8 @@ def _interpolated(maps: Maps, grid: Grid, mask: np.ndarray, mapping: np.ndarray)
         return resample(array, mapping, grid.shape, order=1)
 
     return replace(
-        replace(maps, labels=None, regions=None, registration=None, history=[]).moved(grid, move),
+        replace(
+            maps, labels=None, regions=None, atlas=None, anatomy=None, registration=None, history=[]
+        ).moved(grid, move),
         mask=mask,
     )

@@ -10,6 +10,7 @@ from pifon.data.errors import InputError
 from pifon.data.grid import Grid, is_reordering
 from pifon.data.image import Image
 from pifon.data.kspace import KSpace
+from pifon.data.legend import Legend, Region
 from pifon.data.remarks import Code, code_of
 from pifon.data.voxels import along_channels
 
@@ -23,6 +24,9 @@ class _OnGrid:
     mask: np.ndarray  # bool: the body
     labels: np.ndarray | None = None  # whole numbers, one for each tissue; 0 is unlabelled
     regions: np.ndarray | None = None  # whole numbers, one for each outline; 0 is outside them all
+    atlas: np.ndarray | None = None  # the same for parcels, which are tabulated and not fitted
+    legend: Legend = field(default_factory=Legend)
+    protocol: Mapping[str, Any] = field(default_factory=dict)  # how it was acquired and mapped
     # (4, 4) in m: takes the reference and the labels from where their files put them to the scan
     registration: Motion | None = None
     warnings: tuple[str, ...] = ()
@@ -38,6 +42,19 @@ class _OnGrid:
     def warning_codes(self) -> list[Code]:
         """One for each of the `warnings`."""
         return [code_of(warning) for warning in self.warnings]
+
+    def all_regions(self) -> dict[int, Region]:
+        """Give the regions of the `legend`, and any further numbers in `regions` and `atlas`."""
+        regions = dict(self.legend.regions)
+        known = {0, *regions, *(part for each in regions.values() for part in each.parts)}
+        for image in (self.regions, self.atlas):
+            for number in (
+                () if image is None else np.setdiff1d(image[self.mask], [*known]).tolist()
+            ):
+                regions.setdefault(
+                    number, Region("", (number,) * (image is self.regions), 0, number)
+                )
+        return regions
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The voxel arrays that are present, by name."""
@@ -177,6 +194,19 @@ class Measurement(Body):
 AnyBody = TypeVar("AnyBody", bound=Body)
 
 
+class ErrorParts(NamedTuple):
+    """The standard deviations in S/m that add up, in squares, to that of a tissue's or region's σ.
+
+    Noise is drawn anew in each scan, while the model errs alike in like scans. A shared error is
+    the same throughout the body or a tissue, and a local one is not.
+    """
+
+    local_noise: float
+    shared_noise: float
+    local_model: float
+    shared_model: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Maps(_OnGrid):
     """Electrical properties and the denoised field. NaN outside the mask; None if not given."""
@@ -189,11 +219,13 @@ class Maps(_OnGrid):
     phase: np.ndarray | None = None  # rad: the fitted transmit phase, where there is no `b1plus`
     weight: np.ndarray | None = None  # how much each measured voxel counted, from 0 to 1
     departure: np.ndarray | None = None  # σ less that of its guides, in standard deviations
+    anatomy: np.ndarray | None = None  # the reference or the scan's image, in and near the body
     findings: tuple[tuple[str, str], ...] = ()  # named facts about the scan that the fit found
     history: list[dict[str, float]] = field(default_factory=list)  # "step" and the named losses
     logged: dict[str, float] = field(default_factory=dict)  # last values, stored in metrics.json
     tissues: list[dict[str, Any]] = field(default_factory=list)  # by label: values and intervals
     region_values: list[dict[str, Any]] = field(default_factory=list)  # the same, by region
+    errors: Mapping[str, ErrorParts] = field(default_factory=dict)  # by "tissue-2" or "region-1"
     compartments: list[dict[str, Any]] = field(default_factory=list)  # and by separate part
     departures: list[dict[str, Any]] = field(default_factory=list)  # the clear ones
     fractions: Mapping[str, Image] = field(default_factory=dict)  # that guided it; not stored

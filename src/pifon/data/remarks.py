@@ -15,6 +15,7 @@ Code = Literal[
     "mask",
     "labels-lost",
     "registration",
+    "names",
     # Of the phase.
     "single-echo",
     "receive-array",
@@ -40,7 +41,9 @@ Code = Literal[
     "implausible-value",
     "misfit",
     "not-converged",
+    "protocols-differ",
     # Findings.
+    "other-side",
     "guides",
     "no-guides",
     "departures-not-sought",

@@ -7,6 +7,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
+from pifon.data.grid import Grid, NiftiFrame
 from pifon.data.measurement import Maps
 from pifon.io.atomic import write_atomically
 from pifon.io.result import FORMAT_VERSION, UNITS
@@ -25,26 +26,32 @@ def write_nifti(folder: Path, maps: Maps) -> None:
 
 
 def nifti_of(maps: Maps, name: str) -> bytes:
-    """One array as a .nii.gz."""
-    frame, array = maps.grid.nifti, getattr(maps, name)
-    assert frame is not None
-    if array.ndim > len(maps.grid.shape):  # channels go on the fourth axis, also of a slice
-        array = array.reshape(*maps.grid.volume_shape, -1)
+    """Give one of the maps as a .nii.gz."""
+    return as_nifti(getattr(maps, name), maps.grid, f"{name}, {UNITS[name]}")
+
+
+def as_nifti(array: np.ndarray, grid: Grid, description: str) -> bytes:
+    """Give an array on `grid` as a .nii.gz, with the input's header if it had one."""
+    frame = grid.nifti or NiftiFrame((np.diag([1e3, 1e3, 1e3, 1]) @ grid.affine).tolist(), "mm", 2)
+    if array.ndim > len(grid.shape):  # channels go on the fourth axis, also of a slice
+        array = array.reshape(*grid.volume_shape, -1)
     stored = {"c": np.complex64, "b": np.uint8}.get(array.dtype.kind, np.float32)
     image = nibabel.Nifti1Image(array.astype(stored), np.array(frame.affine))
     image.set_sform(image.affine, frame.code)
     image.set_qform(image.affine, frame.code)
     image.header.set_xyzt_units(frame.unit)
-    image.header["descrip"] = f"pifon format {FORMAT_VERSION}: {name}, {UNITS[name]}"
+    image.header["descrip"] = f"pifon format {FORMAT_VERSION}: {description}"
     return gzip.compress(image.to_bytes(), 1)
 
 
 def write_mat(path: Path, maps: Maps) -> None:
-    """`cond` and `perm`, as the MR-EPT standardisation guideline's tool reads them."""
+    """Write `cond` and `perm` as the MR-EPT guideline's tool reads them, with their context."""
     from scipy.io import savemat
 
-    variables = {"cond": maps.conductivity, "perm": maps.permittivity}
+    variables = {"cond": maps.conductivity, "cond_sd": maps.conductivity_sd}
+    variables |= {"perm": maps.permittivity, "perm_sd": maps.permittivity_sd}
     present = {name: array.astype(float) for name, array in variables.items() if array is not None}
+    present |= {"mask": maps.mask, "voxel_size": 1e3 * maps.grid.spacing[: maps.mask.ndim]}  # mm
     buffer = BytesIO()
     savemat(buffer, {**present, "format_version": FORMAT_VERSION}, do_compression=True)
     write_atomically(path, buffer.getvalue())

@@ -43,7 +43,8 @@ class ScanOptions(Options):
     )
     labels: Address | None = _option("a tissue segmentation", "FILE")
     fractions: Addresses | None = _option("tissue probability maps, in place of labels", "FILE")
-    regions: Address | None = _option("numbered outlines, each of which gets a value", "FILE")
+    regions: Addresses | None = _option("outlines, each of which gets a value of its own", "FILE")
+    atlas: Address | None = _option("numbered parcels, which are tabulated and not fitted", "FILE")
     reference: Address | None = _option("an anatomical image", "FILE")
     registration: AutoOrNo = _option(
         "auto moves the reference onto the image; no keeps it, and the labels, in place",

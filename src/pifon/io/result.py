@@ -1,6 +1,7 @@
 """result.h5: the maps with their geometry, units and provenance."""
 
 import json
+from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ import numpy as np
 from pifon import __version__
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid, NiftiFrame
-from pifon.data.measurement import Maps, as_motion
+from pifon.data.legend import Legend
+from pifon.data.measurement import ErrorParts, Maps, as_motion
 from pifon.data.remarks import Code, Remark, code_of
 from pifon.io.atomic import write_atomically
 
@@ -27,6 +29,8 @@ UNITS = {
     "departure": "standard deviations",
     "labels": "as given",
     "regions": "as given",
+    "atlas": "as given",
+    "anatomy": "as the image's",
     "mask": "true inside the body",
 }
 UNCERTAINTY = (
@@ -60,6 +64,9 @@ def write_result(path: Path, result: Result) -> None:
             warnings=json.dumps(maps.warnings),
             warning_codes=json.dumps(maps.warning_codes),
             findings=json.dumps(maps.findings),
+            legend=json.dumps(maps.legend.stored()),
+            protocol=json.dumps(dict(maps.protocol)),
+            errors=json.dumps({key: each._asdict() for key, each in maps.errors.items()}),
             finding_codes=json.dumps([code_of(title) for title, _ in maps.findings]),
         )
         if maps.grid.nifti is not None:
@@ -92,6 +99,8 @@ def read_result(path: Path) -> Result:
         frame = NiftiFrame(**json.loads(attrs["nifti"])) if "nifti" in attrs else None
         maps = Maps(
             grid=Grid(arrays["mask"].shape, attrs["affine"], frame),
+            legend=Legend.restored(json.loads(attrs.get("legend", "{}"))),
+            errors={k: ErrorParts(**v) for k, v in json.loads(attrs.get("errors", "{}")).items()},
             history=json.loads(attrs.get("history", "[]")),
             registration=as_motion(attrs["registration"]) if "registration" in attrs else None,
             findings=tuple(
@@ -100,9 +109,21 @@ def read_result(path: Path) -> Result:
             warnings=tuple(Remark(code, text) for code, text in _coded(attrs, "warning")),
             **arrays,
         )
-        return Result(maps, float(attrs["frequency"]), json.loads(attrs["configuration"]))
+        result = Result(maps, float(attrs["frequency"]), json.loads(attrs["configuration"]))
+        protocol = json.loads(attrs.get("protocol", "{}")) or _protocol_of(result, attrs)
+        return result._replace(maps=replace(maps, protocol=protocol))
     except (OSError, KeyError) as error:
         raise InputError(f"{path} is damaged, or is not a result of pifon: {error}") from None
+
+
+def _protocol_of(result: Result, attrs: dict[str, Any]) -> dict[str, Any]:
+    """Formats 1 to 3 store no protocol, so this gives what they tell of it otherwise."""
+    return {
+        "frequency": round(result.frequency / 1e6, 6),
+        "voxel_size": (1e3 * result.maps.grid.xyz.spacing).round(2).tolist(),
+        "variant": result.config.get("variant", {}).get("name", "unknown"),
+        "version": str(attrs.get("pifon_version", "unknown")),
+    }
 
 
 def _coded(attrs: dict[str, Any], name: str) -> list[tuple[Code, Any]]:

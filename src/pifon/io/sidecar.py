@@ -52,6 +52,7 @@ class Sidecar(BaseModel, frozen=True, str_strip_whitespace=True):
     EchoTime1: Number | None = None  # of a phase difference, or the first two of any echoes
     EchoTime2: Number | None = None
     RepetitionTime: Number | None = None  # s
+    FlipAngle: Number | None = None  # degrees
     CoilCombinationMethod: str = ""
     ReceiveCoilName: str = ""
     CoilString: str = ""

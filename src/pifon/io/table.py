@@ -2,8 +2,10 @@
 
 import csv
 import math
+import re
 from collections.abc import Mapping, Sequence
 from io import StringIO
+from pathlib import Path
 from typing import Any
 
 from rich import box
@@ -14,6 +16,7 @@ from rich.text import Text
 from pifon.data.terminal import say
 
 Rows = Sequence[Mapping[str, Any]]
+_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?")
 
 
 def columns_of(rows: Rows) -> list[str]:
@@ -25,6 +28,15 @@ def cell(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def with_interval(
+    value: float | None, low: float | None, high: float | None, form: str = ".3g"
+) -> str:
+    """Write a value and its interval for people."""
+    if value is None:
+        return "–"
+    return f"{value:{form}}" + ("" if low is None else f" ({low:{form}} to {high:{form}})")
 
 
 def to_csv(rows: Rows, delimiter: str = ",", missing: str = "") -> str:
@@ -43,8 +55,22 @@ def to_tsv(rows: Rows) -> str:
     return to_csv(rows, "\t", "n/a")
 
 
+def read_own_tsv(path: Path, numbers: Sequence[str]) -> list[dict[str, Any]]:
+    """Undo `to_tsv`. `numbers` are the columns that hold no text."""
+
+    def value(key: str, text: str) -> Any:
+        if key in numbers:
+            return None if text == "n/a" else float(text)
+        return text[1:] if text == _as_text(text[1:]) and text[:1] == "'" else text
+
+    with path.open(newline="", encoding="utf-8") as file:
+        rows = csv.DictReader(file, delimiter="\t")
+        return [{key: value(key, text) for key, text in row.items()} for row in rows]
+
+
 def _as_text(value: Any) -> Any:
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+    is_formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))
+    return f"'{value}" if is_formula and not _NUMBER.fullmatch(value) else value
 
 
 def print_table(rows: Rows) -> None:

@@ -96,6 +96,7 @@ def coarsened(measurement: Measurement, factors: np.ndarray) -> Measurement:
         labels=None,
         reference=None,
         regions=None,
+        atlas=None,
         originals={},
         **arrays,
     )

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pifon.data.errors import InputError
-from pifon.data.image import Image
+from pifon.data.errors import InputError, listed
 from pifon.data.measurement import Body
 from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume
-from pifon.preprocess.companions import on_grid, with_anatomy
+from pifon.preprocess.companions import carried, on_grid, with_anatomy
 from pifon.preprocess.given_masks import told_of_air, told_what_is_left_out, with_mask_in_place
 from pifon.preprocess.masks import with_brain_mask, with_own_mask, with_walls_left_out
+from pifon.preprocess.outlines import with_names, with_outlines
 from pifon.preprocess.placing import Placer
 
 
@@ -27,24 +27,23 @@ def read_body(
     seeks_brain = body is not whole and options.phase_kind != "relative"
     if mask is None and body.mask.all():
         body = body.noting("with no --mask and no background, every voxel is in the body")
-    reference, labels, regions = _anatomy(options, placer)
-    registers = options.registration == "auto"
-    body, motion = with_anatomy(body, reference, labels, regions, registers=registers)
+    reference = placer.given(options.reference, Volume.as_real)
+    fractions = placer.fractions(options.fractions or [])
+    labels = fractions or placer.numbered(options.labels, Volume.as_labels)
+    drawn = [*(options.regions or ()), options.atlas]
+    outlines = [*filter(None, (placer.numbered(each, Volume.as_labels) for each in drawn))]
+    body, motion = with_anatomy(body, reference, labels, registers=options.registration == "auto")
     if seeks_brain:
         body = with_brain_mask(body, present)
     if mask:
         body = told_of_air(with_mask_in_place(body, mask, motion))
     if image is not None:
         body = with_walls_left_out(body)
+    if reference:
+        outlines = [carried(each, reference, motion, body) for each in outlines]
+    body = with_names(with_outlines(body, outlines, bool(options.atlas)), options.model_dump())
     _check_anatomy(body, options)
     return told_what_is_left_out(body, is_given=mask is not None)
-
-
-def _anatomy(options: ScanOptions, placer: Placer) -> tuple[Image | None, ...]:
-    reference = placer.given(options.reference, Volume.as_real)
-    fractions = placer.fractions(options.fractions or [])
-    labels = fractions or placer.numbered(options.labels, Volume.as_labels)
-    return reference, labels, placer.numbered(options.regions, Volume.as_labels)
 
 
 def _check_mask(body: Body, present: np.ndarray, options: ScanOptions, address: str) -> None:
@@ -60,8 +59,10 @@ def _check_mask(body: Body, present: np.ndarray, options: ScanOptions, address: 
 def _check_anatomy(body: Body, options: ScanOptions) -> None:
     if body.labels is not None and not body.labels[body.mask].any():
         raise InputError(f"{options.labels or '--fractions'} has no label inside the body.")
-    if body.regions is not None and not body.regions[body.mask].any():
-        raise InputError(f"{options.regions} has no region inside the body.")
+    drawn = [each[body.mask].any() for each in (body.regions, body.atlas) if each is not None]
+    if not all(drawn):
+        files = listed(filter(None, [*(options.regions or ()), options.atlas]))
+        raise InputError(f"{files} has no region inside the body.")
     if body.reference is not None:
         shown = body.reference[body.mask & np.isfinite(body.reference)]
         if len(np.unique(shown)) < 2:

@@ -49,8 +49,8 @@ def with_labels(scan: AnyBody, labels: Image, name: str = "labels") -> AnyBody:
 
 
 def with_labels_moved(scan: AnyBody, motion: np.ndarray) -> AnyBody:
-    """Move the labels and the regions by a further (4, 4) motion in m."""
-    for name in () if np.array_equal(motion, np.eye(4)) else ("labels", "regions"):
+    """Move the labels, the regions and the atlas by a further (4, 4) motion in m."""
+    for name in () if np.array_equal(motion, np.eye(4)) else ("labels", "regions", "atlas"):
         if (numbers := getattr(scan, name)) is not None:
             image = scan.original(name) or Image(numbers, scan.grid.affine)
             moved = on_grid(_likeliest(image)._replace(affine=motion @ image.affine), scan.grid, 0)
@@ -71,7 +71,6 @@ def with_anatomy(
     scan: AnyBody,
     reference: Image | None,
     labels: Image | None = None,
-    regions: Image | None = None,
     *,
     registers: bool,
 ) -> tuple[AnyBody, np.ndarray]:
@@ -80,11 +79,9 @@ def with_anatomy(
     if reference is not None:
         if registers:
             scan, motion = _find_motion(scan, reference)
-        labels, regions = (e and _carried(e, reference, motion, scan) for e in (labels, regions))
+        labels = labels and carried(labels, reference, motion, scan)
         scan = with_reference(scan, reference._replace(affine=motion @ reference.affine))
-    for name, numbers in (("labels", labels), ("regions", regions)):
-        scan = scan if numbers is None else with_labels(scan, numbers, name)
-    return scan, motion
+    return scan if labels is None else with_labels(scan, labels), motion
 
 
 def _find_motion(scan: AnyBody, reference: Image) -> tuple[AnyBody, np.ndarray]:
@@ -115,7 +112,7 @@ def _find_motion(scan: AnyBody, reference: Image) -> tuple[AnyBody, np.ndarray]:
     return replace(scan, registration=as_motion(motion)).noting(note), motion
 
 
-def _carried(labels: Image, reference: Image, motion: np.ndarray, scan: Body) -> Image:
+def carried(labels: Image, reference: Image, motion: np.ndarray, scan: Body) -> Image:
     """Moved with the reference, unless they were drawn on the phase's grid and it was not."""
     on_phase = [is_reordering(mapping_onto(each, scan.grid)) for each in (labels, reference)]
     return labels if on_phase == [True, False] else labels._replace(affine=motion @ labels.affine)

@@ -61,7 +61,8 @@ def told_what_is_left_out(scan: Body, is_given: bool) -> Body:
     if scan.image is not None:
         own = own_image(scan)
         mask = scan.mask.reshape(own.values.shape)
-        is_head = brain.has_scalp(own, mask)
+        if is_head := brain.has_scalp(own, mask):
+            scan = replace(scan, protocol={**scan.protocol, "body": "brain"})
         apart = ~ndimage.binary_dilation(mask, iterations=2)
         if not is_head and (count := np.sum(apart & all_signal(own.values))) > _SPECK:
             lost.append(f"{count:,} voxels that give signal")

@@ -139,6 +139,7 @@ def with_brain_mask(scan: Body, present: np.ndarray) -> Body:
             )
             if brain.may_be_head(own, mask):
                 note = f"it is a head, so the mask is the brain that deepbet finds in {name}"
+                scan = replace(scan, protocol={**scan.protocol, "body": "brain", "mask": "deepbet"})
                 return replace(scan, mask=_with_outer_csf(mask, scan)).noting(note)
     return scan
 

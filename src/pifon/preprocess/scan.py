@@ -19,6 +19,7 @@ from pifon.preprocess.own_images import own_images
 from pifon.preprocess.phase import with_phase
 from pifon.preprocess.phase_files import PhaseFiles, check_forms, read_one, read_phases, screened
 from pifon.preprocess.placing import Placer
+from pifon.preprocess.protocol import protocol_of
 from pifon.preprocess.screening import shows_anatomy
 
 _NOISY = 0.98  # of the voxels that have channels: if fewer agree with their neighbours, air has too
@@ -34,6 +35,7 @@ def read_scan(options: ScanOptions) -> Measurement:
     scan = (_of_channels if is_relative else _of_one_field)(options, files, placer)
     return replace(
         scan,
+        protocol=protocol_of(files.phases, options) | dict(scan.protocol),
         notes=tuple(dict.fromkeys([*placer.notes, *scan.notes])),
         warnings=tuple(dict.fromkeys([*placer.warnings, *scan.warnings])),
     )

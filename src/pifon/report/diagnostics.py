@@ -27,7 +27,12 @@ _PERMITTIVITY = 5.0, 200.0
 
 def check_labels(measurement: Measurement) -> None:
     """Each gets rows of its own in the report."""
-    for name, numbers in (("labels", measurement.labels), ("regions", measurement.regions)):
+    drawn = {
+        "labels": measurement.labels,
+        "regions": measurement.regions,
+        "parcels": measurement.atlas,
+    }
+    for name, numbers in drawn.items():
         count = 0 if numbers is None else np.count_nonzero(np.unique(numbers[measurement.mask]))
         if count > _MOST:
             raise InputError(

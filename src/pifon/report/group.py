@@ -1,6 +1,7 @@
 """The pictures of a study's page."""
 
 from io import BytesIO
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from PIL import Image
 from scipy import ndimage
 
 from pifon.data.measurement import Maps
-from pifon.report.sheet import png
 
 _HIGHEST = 2.5  # S/m: one scale for all, so that they can be compared. group.html names it
 _HEIGHT = 110  # pixels
@@ -36,21 +36,21 @@ def thumbnail(maps: Maps) -> bytes:
     return buffer.getvalue()
 
 
-def interval_figure(tissues: dict[str, list[tuple[str, str, dict[str, Any]]]]) -> bytes:
-    """A panel for each tissue, from each visit's name, status and row of values."""
-    names = list(dict.fromkeys(name for rows in tissues.values() for name, _, _ in rows))
-    size = 1.6 + 1.8 * len(tissues), min(1.2 + 0.22 * len(names), 80)
+def interval_figure(parts: dict[str, list[tuple[str, str, dict[str, Any]]]]) -> Figure:
+    """Draw a panel for each tissue or region, from each visit's name, status and row of values."""
+    names = sorted({name for rows in parts.values() for name, _, _ in rows})
+    size = 1.6 + 1.5 * len(parts), min(1.2 + 0.22 * len(names), 80)
     figure = Figure(size, dpi=90, layout="constrained")
-    panels = figure.subplots(1, len(tissues), sharey=True, squeeze=False)[0]
-    for axes, (tissue, rows) in zip(panels, tissues.items(), strict=True):
+    panels = figure.subplots(1, len(parts), sharey=True, squeeze=False)[0]
+    for axes, (part, rows) in zip(panels, parts.items(), strict=True):
         for name, status, row in rows:
             colour = "0.2" if status == "ok" else "#d9480f"
             level = names.index(name)
             axes.plot(row["conductivity"], level, "o", color=colour, markersize=4)
             if row["conductivity_low"] is not None:
                 axes.hlines(level, row["conductivity_low"], row["conductivity_high"], colour)
-        axes.set_title(tissue[:24], fontsize=10, parse_math=False)
+        axes.set_title(fill(part[:48], 16), fontsize=9, parse_math=False)
         axes.set(xlabel="σ (S/m)", xlim=(0, None))
     panels[0].set_yticks(range(len(names)), names, fontsize=8, parse_math=False)
     panels[0].set_ylim(len(names) - 0.5, -0.5)
-    return png(figure)
+    return figure

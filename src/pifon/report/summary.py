@@ -2,11 +2,14 @@
 
 from typing import Any
 
-from pifon.data.measurement import Measurement
+from pifon.analysis.tables import parts_of, row_of
+from pifon.data.measurement import Maps, Measurement
 from pifon.data.terminal import say
+from pifon.io.table import with_interval
 from pifon.physics.medium import PROTON_HZ_PER_TESLA
 from pifon.preprocess.estimates import Estimates
 
+_MOST_PRINTED = 10  # regions
 _SYMBOLS = {"permittivity": "εr", "conductivity": "σ", "b1plus": "|B1+|"}
 
 
@@ -53,6 +56,23 @@ def summary(metrics: dict[str, Any], published: str | None = None) -> list[tuple
     if metrics["coverage"] < 1:
         facts.append(("Coverage", f"{metrics['coverage']:.1%} of the mask"))
     return [*facts, ("Time", f"{metrics['seconds']:.0f} s")]
+
+
+def region_facts(maps: Maps) -> list[tuple[str, str]]:
+    """Give a line for each region, unless they are many."""
+    regions = [part for part in parts_of(maps) if part.kind == "region"]
+    facts = []
+    for row in map(row_of, regions if len(regions) <= _MOST_PRINTED else ()):
+        value, ratio = (
+            with_interval(*(row[name + end] for end in ("", "_low", "_high")))
+            for name in ("conductivity", "ratio")
+        )
+        text = "not determined" if row["conductivity"] is None else f"{value} S/m"
+        text += f", {ratio} times the other side" if row["ratio"] is not None else ""
+        if row["other_side_region"]:
+            text += f", which lies in region {row['other_side_region']}"
+        facts.append(("Region", f"{row['name']}: {text}"))
+    return facts
 
 
 def print_facts(facts: list[tuple[str, str]], warnings: tuple[str, ...] = ()) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from pifon.analysis.tables import PROPERTIES, SIDES, Part, parts_of, row_of, statistics
 from pifon.data.measurement import Maps
 from pifon.preprocess.noise import NORMAL_95
 from pifon.report.metrics import nrmse
@@ -32,17 +33,29 @@ def tissue_rows(
 
 
 def region_rows(maps: Maps) -> list[dict[str, Any]]:
-    """The value and the 95 % interval that the run fitted for each of its regions."""
-    if not maps.region_values:
-        rows = [] if maps.regions is None else tissue_rows(maps, maps.regions, {})
-        return [{"region" if key == "label" else key: row[key] for key in row} for row in rows]
-    return [
-        {"quantity": name, "region": row["region"], "voxels": row["voxels"], "mean": row[name]}
-        | {"low": row[f"{name}_low"], "high": row[f"{name}_high"]}
-        for name in ("conductivity", "permittivity")
-        for row in maps.region_values
-        if name in row
-    ]
+    """Give each region the statistics of all its voxels, and the value of the other tables."""
+    rows = []
+    regions = [part for part in parts_of(maps) if part.kind == "region"]
+    for name in [name for name in PROPERTIES if getattr(maps, name) is not None]:
+        for part in regions:
+            values = getattr(maps, name).flat[part.voxels]
+            row = {"quantity": name, "region": part.number, "erosion": 0} | _statistics(
+                values, None
+            )
+            if (sds := getattr(maps, f"{name}_sd")) is not None and row["voxels"]:
+                row |= mean_interval(values, sds.flat[part.voxels])
+            elif f"{name}_low" in part.fitted:  # the run kept no map of its uncertainty
+                row |= {end: part.fitted[f"{name}_{end}"] for end in ("low", "high")}
+            rows.append(row | value_columns(part, name))
+    return rows
+
+
+def value_columns(part: Part, name: str) -> dict[str, Any]:
+    """Give a part's name and its one value of a property, under headings that say what that is."""
+    row = row_of(part)
+    columns = {f"pure_median{end}": row[name + end] for end in ("", "_low", "_high")}
+    sides = {key: row[key] for key in SIDES if name == "conductivity" and row[key] is not None}
+    return {"name": part.name} | columns | sides
 
 
 def mean_interval(values: np.ndarray, sds: np.ndarray) -> dict[str, float]:
@@ -66,13 +79,10 @@ def _regions(
 
 
 def _statistics(estimate: np.ndarray, true: np.ndarray | None) -> dict[str, Any]:
-    values = estimate[np.isfinite(estimate)].astype(float)
-    row: dict[str, Any] = {"voxels": len(values)}
-    if not len(values):
+    row: dict[str, Any] = {"voxels": int(np.isfinite(estimate).sum())}
+    if not row["voxels"]:
         return row
-    lower, median, upper = np.percentile(values, [25, 50, 75], method="hazen").tolist()
-    sd = float(values.std(ddof=1)) if len(values) > 1 else None
-    row |= {"mean": float(values.mean()), "std": sd, "median": median, "iqr": upper - lower}
+    row |= {key.replace("sd", "std"): value for key, value in statistics(estimate).items()}
     if true is not None and (scored := np.isfinite(estimate + true)).any():
         row["rmse"] = float(np.sqrt(np.mean((estimate - true)[scored] ** 2)))
         if level := float(true[scored].mean()):

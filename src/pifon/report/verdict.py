@@ -27,7 +27,7 @@ def found(maps: Maps) -> str:
         sentences.append(f"The map's fine detail comes from {guides}.")
     if count := len(maps.departures):
         places = "1 place" if count == 1 else f"{count} places"
-        sentences.append(f"It departs clearly from them in {places}, listed below.")
+        sentences.append(f"It departs clearly from them in {places}.")
     if reason := maps.finding("departures-not-sought"):
         sentences.append(f"Departures from that were {reason}.")
     if missed := maps.finding("may-be-missed"):

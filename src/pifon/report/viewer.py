@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from pifon.data.grid import Grid
 from pifon.data.measurement import Maps, Measurement
+from pifon.report.plot import ends_of
 from pifon.report.quantities import Quantity, anatomy, phase_residual
 
 _DEPARTURE = 5  # standard deviations at the ends of its colour bar
@@ -94,6 +95,21 @@ def viewer_data(
         "start": np.median(inside, 0).astype(int).tolist() if len(inside) else [0, 0, 0],
         "stride": stride,
         "toStored": to_stored[: len(stored.shape)].astype(int).tolist(),
+        "corner": [side.start for side in box],
+        "toMillimetres": (1e3 * maps.grid.affine @ to_whole)[:3].tolist(),
+        "ends": ends_of(stored),
+        "numbered": {
+            name: {"values": _packed(array[box].astype("<i4", order="C"))}
+            for name, array in maps.arrays().items()
+            if name in ("labels", "regions", "atlas")
+        },
+        "regions": {
+            number: {
+                "image": "regions" if each.parts else "atlas",
+                "numbers": each.parts or [number],
+            }
+            for number, each in maps.all_regions().items()
+        },
         "layers": [{"name": name} | packed(layer) for name, layer in layers.items()],
         "backgrounds": [packed(layer) for layer in backgrounds],
     }
@@ -103,4 +119,8 @@ def _compressed(values: np.ndarray) -> str:
     """Little-endian float32, rounded so that it deflates well."""
     bits = np.where(np.isfinite(values), values, np.nan).astype("<f4", order="C").view("<u4")
     rounded = (bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS << _DROPPED_BITS
-    return base64.b64encode(zlib.compress(rounded.tobytes(), 1)).decode()
+    return _packed(rounded)
+
+
+def _packed(array: np.ndarray) -> str:
+    return base64.b64encode(zlib.compress(array.tobytes(), 1)).decode()

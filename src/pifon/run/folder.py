@@ -30,6 +30,7 @@ OUTPUTS = (
     "b1plus.nii.gz",
     "result.mat",
     "losses.csv",
+    "methods.md",
     "report.html",
     "result.h5",
     "metrics.json",
@@ -78,7 +79,8 @@ class RunFolder:
             "format_version": FORMAT_VERSION,
             "id": earlier["id"] if self.same else uuid.uuid4().hex[:12],
             "signature": signature(measurement),
-            "warning_codes": measurement.warning_codes,
+            "input_warning_codes": measurement.warning_codes,
+            "warning_codes": measurement.warning_codes,  # all of the run's, once it has ended
             "began_with": began_with(earlier) if self.same else FORMAT_VERSION,
             "configuration": config.model_dump(mode="json"),
         }

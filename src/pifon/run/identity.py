@@ -103,7 +103,8 @@ def as_begun(config: Config, record: dict[str, Any]) -> Config:
             if then is None:
                 del blocks[block][key]
     is_former = all(_agree(stored[name], values) for name, values in blocks.items())
-    return config.model_copy(update=blocks) if is_former else config
+    as_stored = {name: stored[name] for name in ("network", "schedule")}
+    return config.model_copy(update=blocks | as_stored) if is_former else config
 
 
 def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: Config) -> bool:
@@ -122,13 +123,26 @@ def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: C
             found = {name: each for name, each in found.items() if not name.endswith("edges")}
         matches = _match(record["signature"], found, _SOLVER if simulated else _ROUNDING)
         # A corrected sidecar may change nothing but what the user must be told.
-        matches &= record.get("warning_codes", scan.warning_codes) == scan.warning_codes
+        codes = record.get("input_warning_codes", record.get("warning_codes", scan.warning_codes))
+        matches &= [c for c in codes if c != "names"] == [
+            c for c in scan.warning_codes if c != "names"
+        ]
     else:
         matches = record["fingerprint"] == _format_1_hash(scan, stored)
     if matches or record["format_version"] >= _SAME_READERS:
         return matches
     # An earlier release read the same files otherwise, such as with another mask.
     return simulated or is_unchanged(record, path, config)
+
+
+def has_same_method(record: dict[str, Any], config: Config) -> bool:
+    """Tell whether a run has this configuration's seed, variant and settings."""
+    return is_same_method(record["configuration"], as_begun(config, record).model_dump(mode="json"))
+
+
+def is_same_method(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Tell whether two stored configurations have the same seed, variant and settings."""
+    return all(_agree(one.get(block, {}), other.get(block, {})) for block in _METHOD)
 
 
 def is_unchanged(record: dict[str, Any], path: Path, config: Config) -> bool:

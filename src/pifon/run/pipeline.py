@@ -22,19 +22,23 @@ from pifon.methods.registry import build_method
 from pifon.preprocess.common_phase import with_common_phase
 from pifon.preprocess.estimates import estimate
 from pifon.report import diagnostics
+from pifon.report.methods import methods_text, sentences_of
 from pifon.report.metrics import coverage, medians, score
-from pifon.report.summary import describe, print_facts, summary
+from pifon.report.summary import describe, print_facts, region_facts, summary
 from pifon.run.cases import make_case
 from pifon.run.config import Config
 from pifon.run.folder import CHECKPOINT, RECORD, RunFolder, locked, protect_inputs, read_record
 from pifon.run.identity import as_begun
 from pifon.run.objective import METRICS, METRICS_VERSION
+from pifon.run.provenance import completed
 from pifon.run.tracking import Tracker, check_connection, logger_options, tracking
 
 
 def task_for(measurement: Measurement, seed: int) -> Task:
     """What a method may know. Notes and warnings stay behind, since they name files."""
-    anonymous = replace(measurement.in_xyz(), notes=(), warnings=())
+    anonymous = replace(
+        measurement.in_xyz(), notes=(), warnings=(), legend=measurement.legend.anonymous()
+    )
     if anonymous.relative:
         anonymous = with_common_phase(anonymous)
     return Task(anonymous, estimate(anonymous), seed)
@@ -104,18 +108,14 @@ class Reconstruction:
             raise ConvergenceError("The conductivity is NaN throughout, so no result is written.")
         if checkpoint and not checkpoint.exists():  # a direct method has only its settings to keep
             task.checkpoints.save({"settings": self.method.model_dump(mode="json")})
+        maps = completed(
+            maps, task, self.measurement.legend, self.method.name, self.truth is not None
+        )
         warnings = maps.warnings + diagnostics.after(
             task.measurement, task.estimates, maps, self.truth
         )
-        print_facts(list(maps.findings), warnings)
-        scan = task.measurement
-        maps = replace(
-            maps,
-            labels=scan.labels if maps.labels is None else maps.labels,
-            regions=scan.regions if maps.regions is None else maps.regions,
-            registration=maps.registration or scan.registration,
-            warnings=self.warnings + warnings,
-        )
+        print_facts([*maps.findings, *region_facts(maps)], warnings)
+        maps = replace(maps, warnings=self.warnings + warnings)
         return maps.moved(self.measurement.grid, self.measurement.grid.from_xyz)
 
 
@@ -146,6 +146,7 @@ def run(
         with tracking(logger_options(config.logger), run_folder) as tracker:
             with run_folder.running():
                 maps = reconstruction.run(checkpoint, tracker)
+                run_folder.record["warning_codes"] = maps.warning_codes
                 metrics = {
                     "format_version": METRICS_VERSION,
                     "variant": reconstruction.method.name,
@@ -187,6 +188,7 @@ def _write(
     if config.save_mat:
         write_mat(folder / "result.mat", maps)
     write_json(folder / METRICS, metrics)
+    write_atomically(folder / "methods.md", methods_text([sentences_of(maps)]))
     case = Case(reconstruction.measurement, truth)
     report = make_report(case, maps, reconstruction.facts, metrics, stored)
     write_atomically(folder / "report.html", report.html)

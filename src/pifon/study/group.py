@@ -1,32 +1,47 @@
 """A study's one table of tissue values, and the page on which a bad scan stands out."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
+from pifon.analysis.tables import parts_of, row_of
 from pifon.data.errors import InputError
+from pifon.data.remarks import code_of
 from pifon.io.atomic import write_atomically, write_json
-from pifon.io.result import UNCERTAINTY, read_result
-from pifon.io.table import to_tsv
+from pifon.io.result import UNCERTAINTY
+from pifon.io.table import columns_of, read_own_tsv, to_tsv
 from pifon.preprocess.noise import robust_sd
+from pifon.report.amend import with_flags
 from pifon.report.group import interval_figure, thumbnail
+from pifon.report.methods import methods_text, sentences_of
+from pifon.report.sheet import png
 from pifon.report.templates import render
 from pifon.report.verdict import typical_uncertainty
+from pifon.run.folder import read_record
+from pifon.run.identity import is_same_method
 from pifon.run.objective import read_metrics
 from pifon.study import derivatives
+from pifon.study.changes import compare_visits
+from pifon.study.covariates import Covariates
 from pifon.study.visits import Visit
-from pifon.sweep.summary import outcome_of
 
 _FEWEST = 3  # visits, for one to stand out from the others
 _WORSE = 1.5  # times the median's uncertainty, or its noise
 # A value is odd beyond so many robust standard deviations from the median, and this share of it.
 _ODD, _LEAST_ODD = 3.5, 0.25
 _STALE = "Its files have changed since it was reconstructed. Run the level `participant` again."
-_MOST_SHOWN = 6  # tissues on the page
+_MOST_SHOWN = {"region": 4, "tissue": 4}  # on the page
+_PROTOCOL = "frequency", "manufacturer", "sequence", "echo_times", "repetition_time", "flip_angle"
+_PROCESSING = "voxel_size", "inputs", "variant", "version"
+_COMPARED = (
+    "Each visit was compared with the subject's visit before, after a rigid registration where "
+    "that was needed."
+)
 
 
 @dataclass
@@ -41,82 +56,179 @@ class Entry:
     snr: float | None = None
     uncertainty: float | None = None  # S/m
     picture: bytes = b""
+    departures: list[dict[str, Any]] | None = None  # None if they were not sought
+    warnings: tuple[str, ...] = ()  # its run's own
+    warning_codes: list[str] = field(default_factory=list)
+    protocol: dict[str, Any] = field(default_factory=dict)
+    configuration: dict[str, Any] = field(default_factory=dict)
+    methods: tuple[str, ...] = ()
 
     @property
     def status(self) -> str:
         return "failed" if self.failure else "check" if self.doubts or self.shares_doubts else "ok"
 
 
-def failure_of(visit: Visit, out: Path) -> str | None:
-    """Why the visit has no derivatives, or none that are up to date."""
-    run = out / derivatives.RUNS / visit.name
-    if not run.exists():
-        return visit.problem or "It has not been run."
-    if (outcome := outcome_of(run)).status == "failed":
-        return outcome.reason
-    if outcome.status != "finished" or not derivatives.is_exported(visit, out):
-        return "It is still running, or was stopped."
-    return None
-
-
-def summarize_study(visits: list[Visit], out: Path) -> list[Entry]:
-    """Write group.tsv and group.html."""
-    entries = [_entry(visit, out) for visit in visits]
+def summarize_study(visits: list[Visit], out: Path, dataset: Path) -> tuple[list[Entry], list[str]]:
+    """Write the study's tables, page and methods. Give the entries, and general warnings."""
+    entries = [_entry(visit, out, dataset) for visit in visits]
     finished = [entry for entry in entries if not entry.failure]
     shared = _shared_doubts(finished)
     for entry in finished:
         entry.doubts = [doubt for doubt in entry.doubts if doubt not in shared]
         entry.shares_doubts = bool(shared)
-    for entry, doubt in _outliers(finished):
+    for entry, doubt in (*_made_otherwise(finished), *_outliers(finished)):
         entry.doubts.append(doubt)
-    rows = [
-        {"participant_id": f"sub-{entry.visit.subject}"}
-        | {"session_id": entry.visit.session and f"ses-{entry.visit.session}"}
-        | {"status": entry.status}
-        | tissue
-        for entry in entries
-        for tissue in entry.tissues or [{}]
-    ]
-    write_atomically(out / "group.tsv", to_tsv(rows))
-    write_json(out / "group.json", {"Description": f"Conductivity is in S/m. {UNCERTAINTY}"})
+    for entry in finished:
+        _flag_report(entry, out)
 
-    by_tissue = _by_tissue(finished)
-    shown = sorted(by_tissue, key=lambda name: -sum(row["voxels"] for _, row in by_tissue[name]))
-    intervals = {
-        name: [(entry.visit.name, entry.status, row) for entry, row in by_tissue[name]]
-        for name in shown[:_MOST_SHOWN]
-    }
+    covariates = Covariates(dataset, visits)
+    write_atomically(out / "group.tsv", to_tsv(_rows(entries, covariates)))
+    write_json(out / "group.json", derivatives.TABLE_SIDECAR)
+    changes = compare_visits([entry.visit for entry in finished], covariates, out)
+    closing = _COMPARED if changes else ""
+    write_atomically(out / "methods.md", methods_text([e.methods for e in finished], closing))
+    values = [(entry.visit.name, entry.status, row) for entry in finished for row in entry.tissues]
+    shown = _shown([row for _, _, row in values])
     page = render(
         "group.html",
-        entries=sorted(entries, key=lambda entry: (not entry.failure, not entry.doubts)),
+        entries=sorted(entries, key=lambda e: (not e.failure, not e.doubts, not e.departures)),
         shared=shared,
-        tissues=list(intervals),
-        intervals=interval_figure(intervals) if intervals else None,
+        shown=shown,
+        changes=changes,
+        intervals=png(_figure(values)) if shown else None,
         explanation=UNCERTAINTY,
     )
     write_atomically(out / "group.html", page)
-    return entries
+    return entries, covariates.problems
 
 
-def _entry(visit: Visit, out: Path) -> Entry:
-    run = out / derivatives.RUNS / visit.name
-    if failure := failure_of(visit, out):
+def study_figure(out: Path) -> Figure:
+    """Plot each visit's values from the study's group.tsv."""
+    if not (out / "group.tsv").exists():
+        raise InputError(f"{out} has no group.tsv. Run the level `group` first.")
+    numbers = "voxels", "conductivity", "conductivity_low", "conductivity_high"
+    values = [
+        (f"{row['participant_id']} {row['session_id']}".removesuffix(" n/a"), row["status"], row)
+        for row in read_own_tsv(out / "group.tsv", numbers)
+        if row.get("conductivity") is not None and "kind" in row
+    ]
+    if not values:
+        raise InputError(f"{out / 'group.tsv'} has no values to plot. Run the level `group` again.")
+    return _figure(values)
+
+
+def _shown(rows: list[dict[str, Any]]) -> list[tuple[str, str]]:
+    """Choose the kinds and names of the regions and tissues that have room on the page."""
+    sizes: dict[str, Counter[str]] = {kind: Counter() for kind in _MOST_SHOWN}
+    for row in rows:
+        if row["conductivity"] is not None and row["name"] != "unlabelled":
+            # The regions that most visits have come first, and the tissues that are largest.
+            sizes[row["kind"]][row["name"]] += 1 if row["kind"] == "region" else row["voxels"]
+    if len(sizes["tissue"]) > 1:
+        del sizes["tissue"]["whole mask"]
+    return [(k, name) for k, most in _MOST_SHOWN.items() for name, _ in sizes[k].most_common(most)]
+
+
+def _figure(values: list[tuple[str, str, dict[str, Any]]]) -> Figure:
+    known = [each for each in values if each[2]["conductivity"] is not None]
+    parts = {
+        name: [each for each in known if (each[2]["kind"], each[2]["name"]) == (kind, name)]
+        for kind, name in _shown([row for _, _, row in known])
+    }
+    return interval_figure(parts)
+
+
+def _entry(visit: Visit, out: Path, dataset: Path) -> Entry:
+    run = derivatives.run_of(visit, out)
+    if failure := derivatives.failure_of(visit, out):
         return Entry(visit, failure)
     try:
-        result = read_result(run)
-        snr = read_metrics(run).get("estimated_snr")
         is_stale = bool(visit.problem) or derivatives.is_stale(visit, out)
+        with derivatives.lock_of(visit, out):
+            derivatives.export(visit, out, dataset)
+        maps = derivatives.named_maps(visit, out)
+        snr = read_metrics(run).get("estimated_snr")
     except InputError as error:
         return Entry(visit, str(error))
-    doubts = [*result.maps.warnings, *visit.warnings]
+    # The tables of names have just been read again, so what the run said of them may be outdated.
+    warnings = tuple(text for text in maps.warnings if code_of(text) != "names")
+    doubts = [*warnings, *visit.warnings]
     return Entry(
         visit,
         doubts=[*doubts, _STALE] if is_stale else doubts,
-        tissues=derivatives.tissue_table(result),
+        tissues=[row_of(part) for part in parts_of(maps)],
         snr=snr,
-        uncertainty=typical_uncertainty(result.maps),
-        picture=thumbnail(result.maps),
+        uncertainty=typical_uncertainty(maps),
+        picture=thumbnail(maps),
+        departures=None if maps.departure is None else maps.departures,
+        warnings=warnings,
+        warning_codes=list(dict.fromkeys(maps.warning_codes)),
+        protocol=dict(maps.protocol),
+        configuration=read_record(run)["configuration"],
+        methods=sentences_of(maps),
     )
+
+
+def _rows(entries: list[Entry], covariates: Covariates) -> list[dict[str, Any]]:
+    """Give group.tsv a row for each tissue and region of each visit."""
+    rows = []
+    for entry in entries:
+        visit = entry.visit
+        ids = {"participant_id": f"sub-{visit.subject}"}
+        ids |= {
+            "session_id": f"ses-{visit.session}" if visit.session else "n/a",
+            "status": entry.status,
+        }
+        facts: dict[str, Any] = {
+            "snr": entry.snr,
+            "warning_codes": " ".join(entry.warning_codes) or None,
+        }
+        facts["departures"] = None if entry.departures is None else len(entry.departures)
+        for key in (*_PROTOCOL, *_PROCESSING):
+            value = entry.protocol.get(key)
+            facts[key] = ", ".join(map(str, value)) or None if isinstance(value, list) else value
+        rows += [(visit, ids | row | facts) for row in entry.tissues or [{}]]
+    ours = columns_of([row for _, row in rows])
+    first = next((row for _, row in rows if "kind" in row), {})
+    return [
+        dict.fromkeys([*first, *ours])
+        | row
+        | {f"dataset_{k}" if k in ours else k: v for k, v in covariates.of(visit).items()}
+        for visit, row in rows
+    ]
+
+
+def _flag_report(entry: Entry, out: Path) -> None:
+    flags = [doubt for doubt in entry.doubts if doubt not in entry.warnings]
+    if entry.status == "check" and not flags:
+        flags = [
+            "The reason is in its warnings." if entry.warnings else "Every visit has a warning."
+        ]
+    path = derivatives.report_of(entry.visit, out)
+    page = path.read_text(encoding="utf-8")
+    if (flagged := with_flags(page, flags)) != page:
+        write_atomically(path, flagged)
+
+
+def _made_otherwise(entries: list[Entry]) -> Iterator[tuple[Entry, str]]:
+    """Give the visits that were not reconstructed as most were, and say how."""
+    ways: list[list[Entry]] = []
+    for entry in entries:
+        alike = (
+            way
+            for way in ways
+            if is_same_method(way[0].configuration, entry.configuration)
+            and all(way[0].protocol[key] == entry.protocol[key] for key in ("variant", "version"))
+        )
+        if way := next(alike, None):
+            way.append(entry)
+        else:
+            ways.append([entry])
+    usual, *others = sorted(ways, key=len, reverse=True) or [[]]
+    for entry in (entry for way in others for entry in way):
+        own, most = ("{variant} in pifon {version}".format(**e.protocol) for e in (entry, usual[0]))
+        how = "with other settings than" if own == most else f"by {own}, and not by {most} as"
+        yield entry, f"It was reconstructed {how} {usual[0].visit.name} was."
 
 
 def _shared_doubts(entries: list[Entry]) -> list[str]:
@@ -129,7 +241,8 @@ def _by_tissue(entries: list[Entry]) -> dict[str, list[tuple[Entry, dict[str, An
     rows = defaultdict(list)
     for entry in entries:
         for row in entry.tissues:
-            if row["conductivity"] is not None:
+            # Regions are expected to differ, and what is unlabelled is no one tissue.
+            if row["conductivity"] is not None and row["kind"] == "tissue" and row["label"] != 0:
                 rows[row["name"]].append((entry, row))
     return rows
 

@@ -9,7 +9,7 @@ from pifon.data.errors import InputError
 from pifon.io.text import read_text
 
 DESCRIPTION = "dataset_description.json"
-ROLES = "phase", "magnitude", "reference", "mask", "labels", "fractions", "regions"
+ROLES = "phase", "magnitude", "reference", "mask", "labels", "fractions", "regions", "atlas"
 Filters = dict[str, dict[str, Any] | None]  # by option, the entities to choose by; None is no file
 
 
@@ -29,7 +29,7 @@ def is_ours(folder: Path) -> bool:
 
 def index(root: Path, is_derived: bool) -> list[File]:
     """By names alone, so that a damaged file costs only its own subject."""
-    from bids.layout import BIDSLayout, BIDSLayoutIndexer
+    from bids.layout import Config, parse_file_entities
 
     if not root.is_dir():
         raise InputError(f"{root}: no such folder.")
@@ -39,19 +39,21 @@ def index(root: Path, is_derived: bool) -> list[File]:
                 f"{folder}: a label in BIDS has only letters and digits, and cannot hold a hyphen "
                 "or an underscore. Rename the folder and its files."
             )
-    indexer = BIDSLayoutIndexer(validate=False, index_metadata=False)
-    try:
-        layout = BIDSLayout(root, validate=False, config=["bids", "derivatives"], indexer=indexer)
-    except ValueError as error:
-        raise InputError(f"{root} cannot be read as BIDS: {str(error).splitlines()[0]}") from None
+    # BIDSLayout would build a database first, which takes a minute for a large study.
+    known = [
+        entity for name in ("bids", "derivatives") for entity in Config.load(name).entities.values()
+    ]
     files = []
-    for image in layout.get(extension=[".nii", ".nii.gz"]):
-        # The folders above the dataset must not pass for a subject or a visit.
-        named = layout.parse_file_entities("/" + Path(image.relpath).as_posix())
-        entities = {key: str(value) for key, value in named.items() if key != "extension"}
-        if "subject" in entities and Path(image.relpath).parts[0].startswith("sub-"):
-            files.append(File(Path(image.path), entities, root if is_derived else None))
-    return files
+    for pattern in ("sub-*/*.nii*", "sub-*/*/*.nii*", "sub-*/ses-*/*/*.nii*"):
+        for path in root.absolute().glob(pattern):
+            if path.name.endswith((".nii", ".nii.gz")) and not path.name.startswith("."):
+                # The folders above the dataset must not pass for a subject or a visit.
+                named = parse_file_entities(
+                    f"/{path.relative_to(root.absolute()).as_posix()}", known
+                )
+                entities = {key: str(value) for key, value in named.items() if key != "extension"}
+                files.append(File(path, entities, root if is_derived else None))
+    return sorted((file for file in files if "subject" in file.entities), key=lambda f: f.path)
 
 
 def having(files: list[File], wanted: dict[str, Any]) -> list[File]:

@@ -1,6 +1,7 @@
 """Which files each visit of a BIDS dataset is reconstructed from."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from pifon.data.errors import InputError, listed
+from pifon.io.names import OUTLINE_WORDS, names_beside, title_of
 from pifon.io.sidecar import read_sidecar
-from pifon.study import names
 from pifon.study.layout import DESCRIPTION, File, Filters, having, index, is_ours
 
 # By option of `pifon reconstruct`, the entities of its files. None stands for an absent entity.
@@ -23,8 +24,9 @@ _DERIVED: dict[str, dict[str, list[str | None]]] = {
     "mask": {"suffix": ["mask"], "desc": [None, "brain"], "label": [None, "brain"]},
     "labels": {"suffix": ["dseg"]},
     "fractions": {"suffix": ["probseg"]},
-    "regions": {"suffix": ["dseg"], "desc": ["regions"]},
+    "atlas": {"suffix": ["dseg"], "atlas": ["*"]},
 }
+_NOT_OUTLINED = re.compile(r"brain|head|body|[gw]m|csf|skull|scalp|face|ribbon", re.I)  # as a label
 # Of what a pipeline such as fMRIPrep writes, the first of these that there is.
 _PREFERRED: dict[str, list[dict[str, Any]]] = {
     "mask": [{"datatype": "anat"}],
@@ -44,6 +46,7 @@ class Visit:
     problem: str | None = None
     has_phase: bool = True  # or else it is passed over
     warnings: list[str] = field(default_factory=list)  # of the choice of its files
+    derived_folders: list[Path] = field(default_factory=list)  # that may hold its transforms
 
     @property
     def folder(self) -> Path:
@@ -63,7 +66,8 @@ def find_visits(dataset: Path, derivatives: Sequence[Path] | None, filters: Filt
         raise InputError(f"{dataset} has no NIfTI image of any subject.")
     usual = sorted(path for path in dataset.glob("derivatives/*") if path.is_dir())
     derived = []
-    for root in usual if derivatives is None else derivatives:
+    roots = usual if derivatives is None else derivatives
+    for root in roots:
         usable = [] if is_ours(root) else _usable(index(root, is_derived=True))
         if derivatives and not {_visit_of(f)[0] for f in usable} & {_visit_of(f)[0] for f in raw}:
             raise InputError(
@@ -76,14 +80,21 @@ def find_visits(dataset: Path, derivatives: Sequence[Path] | None, filters: Filt
         f for role in ("phase", "real") for f in having(raw, _wanted(role, filters, "phase", False))
     ]
     scanned = {_visit_of(file) for file in phases}
+    by_subject = defaultdict(list)
+    for file in raw + derived:
+        by_subject[file.entities["subject"]].append(file)
     visits = []
     for subject, session in sorted({_visit_of(file) for file in raw}):
         visit = Visit(subject, session or None, has_phase=(subject, session) in scanned)
         visits.append(visit)
+        places = dict.fromkeys([visit.folder, Path(f"sub-{subject}")])
+        visit.derived_folders = [root / place / "anat" for place in places for root in roots]
         if visit.has_phase:
             is_only = sum(each == subject for each, _ in scanned) == 1
             try:
-                visit.options = _options(_files_of(visit, raw + derived, is_only), filters, visit)
+                visit.options = _options(
+                    _files_of(visit, by_subject[subject], is_only), filters, visit
+                )
             except InputError as error:
                 visit.problem = str(error)
     return visits
@@ -96,20 +107,37 @@ def _visit_of(file: File) -> tuple[str, str]:
 def _usable(derived: list[File]) -> list[File]:
     """Masks of functional or diffusion scans share those scans' distortions."""
     files = having(derived, {"space": _OWN_SPACE, "datatype": ["anat", "fmap", None]})
-    masks = having(files, {"suffix": "mask"})
-    parts = [f for f in masks if read_sidecar(f.path).Type.lower() in ("lesion", "roi", "face")]
-    return [file for file in files if file not in parts]
+    return [file for file in files if _mask_type(file) != "face"]
+
+
+def _mask_type(file: File) -> str:
+    return read_sidecar(file.path).Type.lower() if file.entities.get("suffix") == "mask" else ""
+
+
+def _is_outline(file: File) -> bool:
+    """Tell a drawing of a lesion or a region from the body's mask and the tissues' labels."""
+    suffix, label = file.entities.get("suffix"), file.entities.get("label")
+    if suffix == "roi" or _mask_type(file) in ("lesion", "roi"):
+        return True
+    if suffix == "mask" and label and not _NOT_OUTLINED.fullmatch(label):
+        return True
+    words = re.findall(r"_(?:label|desc|seg)-([^_]+)", file.path.name)
+    return suffix in ("mask", "dseg") and any(map(OUTLINE_WORDS.search, words))
 
 
 def _files_of(visit: Visit, files: list[File], is_only: bool) -> list[File]:
     """The head lies otherwise in each visit, so files of no visit need a T1w to move them."""
     own = [file for file in files if _visit_of(file) == (visit.subject, visit.session or "")]
-    suffixes = {file.entities.get("suffix") for file in own if file.pipeline}
+
+    def role_of(file: File) -> str | None:
+        return title_of(str(file.path)) if _is_outline(file) else file.entities.get("suffix")
+
+    roles = {role_of(file) for file in own if file.pipeline}
     general = [
         file
         for file in files
         if visit.session and _visit_of(file) == (visit.subject, "")
-        if not (file.pipeline and file.entities.get("suffix") in suffixes)
+        if not (file.pipeline and role_of(file) in roles)
     ]
     movable = {file.pipeline for file in having(general, _PREPROCESSED)} - {None}
     if left := [file for file in general if not is_only and file.pipeline not in movable]:
@@ -131,7 +159,8 @@ def _wanted(role: str, filters: Filters, asked: str, narrowly: bool = True) -> d
 
 def _options(files: list[File], filters: Filters, visit: Visit) -> dict[str, Any]:
     raw = [f for f in files if not f.pipeline]
-    derived = [f for f in files if f.pipeline]
+    drawn = [f for f in having(files, {"space": _OWN_SPACE}) if _is_outline(f)]
+    derived = [f for f in files if f.pipeline and f not in drawn]
 
     def choose(role: str, among: list[File], asked: str | None = None) -> list[File]:
         asked = asked or role
@@ -149,14 +178,20 @@ def _options(files: list[File], filters: Filters, visit: Visit) -> dict[str, Any
     else:
         raise InputError("The filter allows no image with part-phase.")
     chosen["magnitude"] = choose("magnitude", having(raw + derived, {"suffix": "TB1map"}))
-    chosen |= {"mask": choose("mask", derived), "regions": choose("regions", derived)}
-    outlines = chosen["regions"] + having(derived, _DERIVED["regions"])
+    chosen["regions"] = _outlines(files, drawn, filters)
+    # A filter may ask for any file, whatever its name suggests.
+    others = [f for f in files if f.pipeline and f not in chosen["regions"]]
+    chosen["mask"] = choose("mask", others if filters.get("mask") else derived)
+    segmentations = [f for f in (others if filters.get("labels") else derived) if f in others]
     if filters.get("labels") or not filters.get("fractions"):
-        chosen["labels"] = choose("labels", [file for file in derived if file not in outlines])
+        chosen["labels"] = choose("labels", segmentations)
+    parcellations = [f for f in segmentations if f not in chosen.get("labels", ())]
+    if filters.get("atlas") or len(having(parcellations, _DERIVED["atlas"])) == 1:
+        chosen["atlas"] = choose("atlas", parcellations)
     if not chosen.get("labels"):
         chosen["fractions"] = choose("fractions", derived)
     # Masks and labels lie on their pipeline's own T1w, which it may have turned.
-    first = [f for role in ("labels", "fractions", "regions", "mask") for f in chosen.get(role, ())]
+    first = [f for role in ("labels", "fractions", "mask", "regions") for f in chosen.get(role, ())]
     drawn_on = (
         [f for f in having(derived, _PREPROCESSED) if f.pipeline == first[0].pipeline]
         if first
@@ -172,9 +207,29 @@ def _options(files: list[File], filters: Filters, visit: Visit) -> dict[str, Any
             visit.warnings.append(
                 f"The filter {json.dumps({role: wanted})} matches no file that is used."
             )
-    tables = (names.problem_of(paths[role][0]) for role in paths.keys() & {"labels", "regions"})
-    visit.warnings += sorted(filter(None, tables))
+    for role in ("labels", "regions", "atlas"):
+        for path in paths.get(role, ()):
+            try:
+                names_beside(path, role != "labels", is_freesurfers=False)
+            except InputError as error:
+                visit.warnings.append(f"{error} The labels keep their numbers.")
     return options
+
+
+def _outlines(files: list[File], drawn: list[File], filters: Filters) -> list[File]:
+    """Give one file for each outline. Two of one name, as from two raters, need a filter."""
+    if (wanted := filters.get("regions", {})) is None:
+        return []
+    if wanted:
+        usable = having(files, {"suffix": ["dseg", "mask", "roi"]})
+        drawn = having(drawn, wanted) or having(usable, wanted)
+    for role in () if wanted else ("mask", "labels"):
+        if (filters.get(role) or {}).keys() & {"desc", "label"}:  # that filter names its own file
+            drawn = [f for f in drawn if not having([f], _wanted(role, filters, role))]
+    by_name = defaultdict(list)
+    for file in sorted(drawn, key=lambda file: file.path.name):
+        by_name[title_of(str(file.path))].append(file)
+    return [file for rivals in by_name.values() for file in _one_image(rivals, "regions", None)]
 
 
 def _one_image(files: list[File], role: str, varying: str | None) -> list[File]:

@@ -130,6 +130,7 @@ def run_job(
     hydra: DictConfig,
     adjust: Callable[[Config], Config] = lambda config: config,
     finish: Callable[[], None] = lambda: None,
+    records_failure: bool = True,
 ) -> float | None:
     """Run one job of a sweep, and give its objective.
 
@@ -157,5 +158,5 @@ def run_job(
             message = f"{type(error).__name__}: {error}"
         print(f"pifon: {job_name(varied)} failed: {message}", file=sys.stderr)
         with suppress(OSError):
-            write_job(folder, varied, message)
+            write_job(folder, varied, message if records_failure else None)
         return math.inf

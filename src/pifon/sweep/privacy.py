@@ -17,9 +17,9 @@ def hide_input_names(folder: Path) -> None:
     path = folder / "multirun.yaml"
     try:
         config = yaml.safe_load(path.read_text(encoding="utf-8"))
-    except FileNotFoundError:
+    except (FileNotFoundError, yaml.YAMLError):  # a second command may be writing it
         return
-    if "phantom" not in config:  # another job has done it
+    if not config or "phantom" not in config:  # another job has done it
         return
     typed = config["hydra"]["overrides"]["task"]
     sweeps_files = any(word.startswith("phantom=") and "file" in word for word in typed)

@@ -115,6 +115,7 @@ def _maps(final: Round, scan: Measurement) -> Maps:
     compartments = tables.compartment_rows(posterior, scan)
     if len(compartments) == 1 and (is_guided or scan.labels is not None):
         compartments = []
+    tissues, regions, errors = tables.tables_of(posterior, scan)
     departures = []
     if is_guided:
         compared = posterior.conductivity, posterior.expected
@@ -124,10 +125,12 @@ def _maps(final: Round, scan: Measurement) -> Maps:
         mask=scan.mask,
         labels=scan.labels,
         regions=scan.regions,
+        atlas=scan.atlas,
         registration=None if np.array_equal(motion, np.eye(4)) else as_motion(motion),
         history=state.history,
-        tissues=tables.label_rows(posterior, scan),
-        region_values=tables.region_rows(posterior, scan),
+        tissues=tissues,
+        region_values=regions,
+        errors=errors,
         compartments=compartments,
         departures=departures,
         findings=findings.findings(final, posterior, scan, explained) + tables.listed(compartments),

@@ -36,6 +36,7 @@ _MOST_CONDUCTIVITY = 4.0  # S/m: well above that of CSF and of urine
 _HANDEDNESS = 0.003  # of |B1+|: a smaller difference from |B1−| may be the equation's error
 _VOLUME_ERROR = 0.5  # of σ, for each unit of its mean square step between voxels
 _DETAIL_ERROR = 0.3  # of what the first guide lacks, and the others or the field add
+_PART_OF = {"ramp": "shared_noise", "slices": "shared_noise", "receive": "local_noise"}  # by cause
 
 
 class Spread(NamedTuple):
@@ -54,6 +55,8 @@ class Posterior(NamedTuple):
 
     conductivity: np.ndarray  # S/m
     conductivity_spread: Spread
+    # S/m, the parts of its systematic spread that `ErrorParts` names, but for the model's local one
+    error_parts: dict[str, np.ndarray]
     level: np.ndarray  # S/m: σ̄ of the voxel's compartment
     expected: np.ndarray  # S/m: from the guides and the regions alone
     departure: np.ndarray  # from that, as `Null.scores`
@@ -82,16 +85,20 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     relative = positive(expected + deviation)
     permittivity = medium.properties(parts | {"contrast": relative - 1}).permittivity
 
-    of_guides = (error / 2) ** 2 + _without_deviations(final, relative)
+    parts_of_error = _without_deviations(final, relative)
+    of_guides = (error / 2) ** 2 + sum(parts_of_error.values())
     of_deviation = _DETAIL_ERROR * nearby(deviation.abs(), lattice)
     systematic = of_guides + (fitted - deviation) ** 2 + of_deviation**2
     systematic += nearby(_steps(deviation, lattice), lattice) ** 2  # its edge may be sharp
     causes = ambiguities(final, anatomy)
     causes["receive"] = level * foreign_spread
     systematic += sum(each**2 for each in causes.values()) / level**2
+    for cause, each in causes.items():
+        parts_of_error[_PART_OF.get(cause, "shared_model")] += (each / level) ** 2
+    del parts_of_error["local_model"]
     random = final.deviation_variance("contrast")
     # A lesion's own variance, and the errors that go with its contrast, are no part of the null.
-    least = (error / 2) ** 2 + _without_deviations(final, expected)
+    least = (error / 2) ** 2 + sum(_without_deviations(final, expected).values())
     least += random.clamp(max=random.median())
     null = empirical_null(fitted.numpy(), least.numpy(), error.numpy(), final.model.box)
     loss = level * relative / (angular(scan.frequency) * EPS0 * permittivity)
@@ -117,6 +124,7 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     return Posterior(
         conductivity=conductivity,
         conductivity_spread=spread._replace(systematic=marked),
+        error_parts={name: on_scan(level * v.sqrt()) for name, v in parts_of_error.items()},
         is_implausible=is_implausible,
         level=on_scan(level),
         expected=on_scan(level) * (on_scan(expected) + detail),
@@ -141,8 +149,8 @@ def _is_mirrored(final: Round) -> bool:
     return bool(least > 0.6 and (fields[0].abs() / fields[1].abs()).log().std() > _HANDEDNESS)
 
 
-def _without_deviations(final: Round, relative: Tensor) -> Tensor:
-    """The variance of σ over σ̄ that there would be with no deviation."""
+def _without_deviations(final: Round, relative: Tensor) -> dict[str, Tensor]:
+    """Give the variance of σ over σ̄ that there would be with no deviation, by `ErrorParts`."""
     guidance, lattice, state = final.guidance, final.model.lattice, final.state
     added = state.values["contrasts"] @ guidance.features[guidance.counts[0] :]
     # Partial volumes bias every tissue, the more so where no finer guide shows them.
@@ -151,13 +159,17 @@ def _without_deviations(final: Round, relative: Tensor) -> Tensor:
     if not guidance.guides or guidance.guides[0].source == "image":
         added = relative - relative.quantile(0.15)
         volumes = 3 * volumes
-    of_level = LEVEL_ERROR**2 + volumes**2 + _of_blocks(final, "level")
-    variance = of_level * relative**2 + (_DETAIL_ERROR * nearby(added.abs(), lattice)) ** 2
+    own = [block.name for block in final.model.users_blocks if block.part == "contrast"]
+    local_noise = _of_blocks(final, *own)
     if "regions" in state.covariances:
         of_regions = guidance.regions.power(2).T @ state.covariances["regions"].numpy()
-        variance += torch.from_numpy(of_regions)
-    own = [block.name for block in final.model.users_blocks if block.part == "contrast"]
-    return variance + _of_blocks(final, "tissues", *own)
+        local_noise += torch.from_numpy(of_regions)
+    return {
+        "local_noise": local_noise,
+        "shared_noise": _of_blocks(final, "level") * relative**2 + _of_blocks(final, "tissues"),
+        "local_model": (_DETAIL_ERROR * nearby(added.abs(), lattice)) ** 2,
+        "shared_model": (LEVEL_ERROR**2 + volumes**2) * relative**2,
+    }
 
 
 def _steps(values: Tensor, lattice: Lattice) -> Tensor:

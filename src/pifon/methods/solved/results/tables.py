@@ -5,41 +5,61 @@ from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
+from skimage.segmentation import find_boundaries
 
-from pifon.data.measurement import Measurement
+from pifon.data.measurement import ErrorParts, Measurement
 from pifon.data.remarks import Remark
 from pifon.methods.solved.results.posterior import Posterior, Spread
 from pifon.preprocess.noise import NORMAL_95
 
 Rows = list[dict[str, Any]]
+Shares = Iterator[tuple[int, np.ndarray]]  # each number, with its share of each voxel of the body
+_AT_BORDER = 0.75  # the share of a parcel in one of its outermost voxels
 _NEARLY_PURE = 0.9  # of the largest fraction
 _CORRELATED = 0.016  # m: the side of a cube within which the random errors are alike
 # A value whose 95 % interval reaches further than this share of it. εr's prior alone gives 0.6.
 _UNDETERMINED = {"conductivity": 0.5, "permittivity": 0.3}
 
 
-def label_rows(posterior: Posterior, scan: Measurement) -> Rows:
-    """Each label's median, so that a lesion within it does not count."""
+def tables_of(posterior: Posterior, scan: Measurement) -> tuple[Rows, Rows, dict[str, ErrorParts]]:
+    """Give the rows of the labels and of the regions, and the parts of each one's error."""
+    tissues: Rows = []
+    regions: Rows = []
+    errors = {}
+    for kind, column, rows, parts in (
+        ("tissue", "label", tissues, _label_shares(posterior, scan)),
+        ("region", "region", regions, _region_shares(posterior, scan)),
+    ):
+        for number, shares in parts:
+            if shares.any():
+                rows.append({column: number} | _row(shares, posterior, scan))
+                total = rows[-1]["conductivity_std"]
+                errors[f"{kind}-{number}"] = _error_parts(shares, total, posterior, scan)
+    whole = np.ones(scan.mask.sum())
+    total = float(posterior.conductivity_spread.total.mean())
+    return tissues, regions, errors | {"tissue-all": _error_parts(whole, total, posterior, scan)}
+
+
+def _label_shares(posterior: Posterior, scan: Measurement) -> Shares:
     if scan.labels is None:
-        return []
+        return
     labels, guidance = scan.labels[scan.mask], posterior.guidance
-
-    def shares() -> Iterator[tuple[int, np.ndarray]]:
-        for label in np.intersect1d(labels, list(guidance.guides[0].tissue_of)).tolist():
-            fractions = guidance.fractions[guidance.guides[0].tissue_of[label]].numpy()
-            yield label, (fractions + 1e-6) * (labels == label)
-
-    return [{"label": n} | _row(each, np.median, posterior, scan) for n, each in shares()]
+    for label in np.intersect1d(labels, list(guidance.guides[0].tissue_of)).tolist():
+        fractions = guidance.fractions[guidance.guides[0].tissue_of[label]].numpy()
+        yield label, (fractions + 1e-6) * (labels == label)
 
 
-def region_rows(posterior: Posterior, scan: Measurement) -> Rows:
-    """Each region's mean, with whatever tissues it holds."""
-    outlines, regions = posterior.guidance.outlines, posterior.guidance.regions
-    numbers = outlines.tissue_of.items() if outlines else ()
-    shares = ((name, regions[[n]].toarray()[0]) for name, n in numbers)
-    return [
-        {"region": n} | _row(each, np.mean, posterior, scan) for n, each in shares if each.any()
-    ]
+def _region_shares(posterior: Posterior, scan: Measurement) -> Shares:
+    outlines, shares = posterior.guidance.outlines, posterior.guidance.regions
+    row_of = outlines.tissue_of if outlines else {}
+    for number, region in scan.all_regions().items():
+        if rows := [row_of[part] for part in region.parts if part in row_of]:
+            yield number, shares[rows].sum(0)
+    if scan.atlas is not None:
+        parcels = scan.atlas[scan.mask]
+        at_border = find_boundaries(scan.atlas)[scan.mask]
+        for number in np.setdiff1d(parcels, [0]).tolist():
+            yield number, (parcels == number) * np.where(at_border, _AT_BORDER, 1.0)
 
 
 def compartment_rows(posterior: Posterior, scan: Measurement) -> Rows:
@@ -50,7 +70,7 @@ def compartment_rows(posterior: Posterior, scan: Measurement) -> Rows:
         place = dict(zip("xyz", points[shares > 0].mean(0).round(1).tolist(), strict=True))
         volume = round(1e6 * float(shares.sum() * scan.grid.spacing.prod()), 1)
         row = {"compartment": number, **place, "volume": volume}
-        rows.append(row | _row(shares, np.median, posterior, scan))
+        rows.append(row | _row(shares, posterior, scan))
     return rows
 
 
@@ -67,13 +87,30 @@ def listed(compartments: Rows) -> tuple[tuple[str, str], ...]:
     return found if len(found) > 1 else ()
 
 
-def _row(
-    shares: np.ndarray, centre: Any, posterior: Posterior, scan: Measurement
-) -> dict[str, Any]:
-    """Over the purest voxels. What fills no voxel is the less certain for it."""
-    purest = shares >= _NEARLY_PURE * shares.max()
+def _purest(shares: np.ndarray, scan: Measurement) -> tuple[np.ndarray, float]:
+    """Give the purest voxels, and how many independent errors they have."""
+    purest = np.flatnonzero(shares >= _NEARLY_PURE * shares.max())
     sides = scan.grid.spacing[scan.grid.active]
-    independent = max(1.0, purest.sum() * np.prod(sides / _CORRELATED))
+    return purest, max(1.0, len(purest) * float(np.prod(sides / _CORRELATED)))
+
+
+def _error_parts(
+    shares: np.ndarray, total: float, posterior: Posterior, scan: Measurement
+) -> ErrorParts:
+    purest, independent = _purest(shares, scan)
+    parts = {name: float(each[purest].mean()) for name, each in posterior.error_parts.items()}
+    averaged = posterior.conductivity_spread.random[purest].mean() / np.sqrt(independent)
+    parts["local_noise"] = float(np.hypot(parts["local_noise"], averaged))
+    rest = total**2 - sum(each**2 for each in parts.values())
+    return ErrorParts(local_model=max(rest, 0) ** 0.5, **parts)
+
+
+def _row(shares: np.ndarray, posterior: Posterior, scan: Measurement) -> dict[str, Any]:
+    """Give the median of the purest voxels, which a lesion within a tissue hardly moves.
+
+    What fills no voxel is the less certain for it.
+    """
+    purest, independent = _purest(shares, scan)
     maps: dict[str, tuple[np.ndarray, Spread]] = {
         "conductivity": (posterior.conductivity, posterior.conductivity_spread)
     }
@@ -82,7 +119,7 @@ def _row(
 
     row: dict[str, Any] = {"voxels": int(np.count_nonzero(shares > min(0.5, shares.max() / 2)))}
     for name, (values, spread) in maps.items():
-        value = centre(values[purest])
+        value = np.median(values[purest])
         random, systematic = (s[purest].mean() for s in spread)
         impurity = (1 - min(shares.max(), 1)) * values.std()
         sd = float(np.sqrt(random**2 / independent + systematic**2 + impurity**2))
