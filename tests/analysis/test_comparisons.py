@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from helpers import pifon as command
 from maps import drawn_head, stored
-
 from scipy.ndimage import binary_erosion
 
 import pifon

@@ -6,6 +6,7 @@ from typing import Any
 from pifon.data.errors import InputError
 from pifon.data.options import parse
 from pifon.data.process import import_meanwhile
+from pifon.io.archive import is_archive
 from pifon.io.options import SCAN_FIELDS, ScanOptions
 from pifon.io.volume import opened, split_address
 
@@ -13,7 +14,7 @@ from pifon.io.volume import opened, split_address
 def execute(arguments: Namespace) -> None:
     given = {k: v for k, v in vars(arguments).items() if k in SCAN_FIELDS and v is not None}
     for address in parse(ScanOptions, given, "phantom.").addresses:
-        if split_address(address)[0].is_file():
+        if (path := split_address(address)[0]).is_file() and not is_archive(path):
             with opened(address):  # its header alone
                 pass
     _run(arguments, given)

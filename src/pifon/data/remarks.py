@@ -16,8 +16,13 @@ Code = Literal[
     "labels-lost",
     "registration",
     "names",
+    "b1-map",
+    "weak-channel",
     # Of the phase.
     "single-echo",
+    "echoes",
+    "fat",
+    "flat-phase",
     "receive-array",
     "bands",
     "fringe-line",

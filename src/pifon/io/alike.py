@@ -11,6 +11,7 @@ _KEYS = {
     "PatientID": "are of different patients",
     "StudyInstanceUID": "are of different studies",
     "ReceiveCoilName": "are from different receive coils",
+    "coil": "are from different receive coils, which must be combined beforehand",
     "CoilString": "are from different receive coils, which must be combined beforehand",
 }
 _SAME_FIELD = 1e-3  # of the frequency
@@ -24,7 +25,9 @@ def check_alike(volumes: list[Volume]) -> None:
         if index_map(volume, first) is not None or not same_kind:
             raise InputError(f"{volume.address} and {first.address} differ in grid or kind.")
         if difference := _difference(volume, first):
-            raise InputError(f"{volume.address} and {first.address} {difference}.")
+            names = f"{volume.address} and {first.address}"
+            names = f"The images of {first.address}" if volume.address == first.address else names
+            raise InputError(f"{names} {difference}.")
 
 
 def of_another_patient(volume: Volume, other: Volume) -> bool:
@@ -34,7 +37,7 @@ def of_another_patient(volume: Volume, other: Volume) -> bool:
 def _difference(volume: Volume, other: Volume) -> str | None:
     for key, meaning in _KEYS.items():
         if _differ(volume, other, key):
-            return f"{meaning} (by {key})"
+            return meaning if key == "coil" else f"{meaning} (by {key})"
     one, two = volume.sidecar.ImagingFrequency, other.sidecar.ImagingFrequency
     if one and two and abs(one / two - 1) > _SAME_FIELD:
         return "are from different scanners (by ImagingFrequency)"

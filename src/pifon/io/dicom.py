@@ -1,25 +1,34 @@
-"""The series in a folder of DICOM files. pydicom sorts the files, and dcm2niix converts them."""
+"""The series in a folder of DICOM files, and the stacks of slices in each, by their own tags."""
 
-import re
-import subprocess
-from collections import defaultdict
-from dataclasses import replace
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pifon.data.errors import InputError
 from pifon.io.kinds import kind_of
 from pifon.io.sidecar import Sidecar
-from pifon.io.volume import Volume, read_stack
 
-_TAGS = ["SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "ImageType", "Rows"]
-_TAGS += ["StudyInstanceUID", "StudyDate", "PatientID"]
-# What dcm2niix says of a series that it converts wrongly or in part, often with a status of 0.
-_FAULTS = {
-    "Interslice distance varies|Missing images": "lacks slices, or has them unevenly spaced",
-    "not large enough|Unable to load|[Cc]orrupt": "has a file that is truncated or damaged",
-}
+_OF_SERIES = ["SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "ImageType", "Rows"]
+_OF_SERIES += ["StudyInstanceUID", "StudyDate", "PatientID"]
+_OF_SLICE = ["SOPInstanceUID", "InstanceNumber", "AcquisitionNumber", "EchoTime", "ImageComments"]
+_OF_SLICE += ["ImagePositionPatient", "ImageOrientationPatient", "NumberOfFrames"]
+_COIL = [(0x0051, 0x100F), (0x0021, 0x114F)]  # Siemens's private tags, before XA and since
+_GE_PART = 0x0043, 0x102F  # GE's, for magnitude, phase, real or imaginary
+_UNEVEN = 0.1  # of the usual distance between two slices
+
+
+class Slice(NamedTuple):
+    """One file, which in the enhanced and mosaic forms holds many slices."""
+
+    path: Path
+    tags: dict[str, Any]
+    height: float | None  # mm along the slices' normal, if it is one slice
+    coil: str
+    image: tuple[str, ...]  # its part and echo, by which dcm2niix tells images apart
 
 
 class Series(NamedTuple):
@@ -27,7 +36,7 @@ class Series(NamedTuple):
 
     header: Sidecar
     date: str
-    files: list[Path]
+    slices: list[Slice]
 
     @property
     def name(self) -> str:
@@ -44,97 +53,102 @@ class Series(NamedTuple):
 
 
 def find_series(folder: Path) -> list[Series]:
-    """Those that hold images, in the order of their numbers."""
+    """List the series that hold images, in the order of their numbers."""
+    paths = sorted(_files_in(folder))
+    slices = [*filter(None, map(_slice_of, paths))]
+    sizes = Counter(each.tags["SeriesInstanceUID"] for each in slices)
+    groups: dict[tuple[str, ...], dict[str, Slice]] = defaultdict(dict)
+    for each in slices:
+        uid = each.tags["SeriesInstanceUID"]
+        # Siemens XA's classic export may give each slice a series of its own.
+        is_alone = sizes[uid] == 1 and each.height is not None
+        names = "StudyInstanceUID", "PatientID", "SeriesNumber"
+        key = *(str(each.tags[name]) for name in names), "" if is_alone else str(uid)
+        twin = str(each.tags["SOPInstanceUID"] or each.path), each.height, each.image
+        groups[key].setdefault(str(twin), each)  # a second copy of a file is no second slice
+    found = [_series(list(group.values())) for group in groups.values()]
+    # dcm2niix reads some other formats too, such as Philips's PAR and REC.
+    others = Series(Sidecar(), "", [Slice(path, {}, None, "", ()) for path in paths])
+    return sorted(found, key=lambda series: series.header.SeriesNumber or 0) or [others]
+
+
+def _files_in(folder: Path) -> Iterator[Path]:
+    """Follow links to folders, but each folder only once."""
+    seen = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        if (place := Path(parent).resolve()) in seen:
+            folders.clear()
+            continue
+        seen.add(place)
+        yield from (path for name in names if (path := Path(parent, name)).is_file())
+
+
+def _slice_of(path: Path) -> Slice | None:
     from pydicom import config, dcmread
 
-    firsts: dict[tuple[str, ...], dict[str, object]] = {}
-    files = defaultdict(list)
-    paths = sorted(path for path in folder.rglob("*") if path.is_file())
-    with config.disable_value_validation():
-        for path in paths:
-            try:
-                tags = dcmread(path, stop_before_pixels=True, specific_tags=_TAGS, force=True)
-                values = {name: tags.get(name) for name in _TAGS}
-            except Exception:  # whatever else lies in the folder fails in many ways
-                continue
-            if values["SeriesInstanceUID"] and values["Rows"]:
-                key = *(str(values[name]) for name in _TAGS[:2]), str(values["PatientID"])
-                firsts.setdefault(key, values)
-                files[key].append(path)
-    found = [_series(firsts[key], files[key]) for key in files]
-    # dcm2niix reads some other formats too, such as Philips's PAR and REC.
-    return sorted(found, key=lambda s: s.header.SeriesNumber or 0) or [Series(Sidecar(), "", paths)]
-
-
-def _series(tags: dict[str, object], files: list[Path]) -> Series:
-    words = {name: str(tags[name] or "") for name in _TAGS}
-    number = int(words["SeriesNumber"]) if words["SeriesNumber"].isdecimal() else None
-    return Series(
-        Sidecar.model_validate(words | {"SeriesNumber": number}), words["StudyDate"], files
-    )
-
-
-def read_series(series: Series, folder: Path) -> list[Volume]:
-    """Every image of it, in the order of its echoes."""
-    import dcm2niix
-
-    with TemporaryDirectory(prefix="pifon-") as scratch:
-        linked = Path(scratch, "in")
-        for path in series.files:
-            (link := linked / path.relative_to(folder)).parent.mkdir(parents=True, exist_ok=True)
-            link.symlink_to(path.absolute())
-        linked.mkdir(exist_ok=True)
-        options = [
-            "-g",
-            "i",
-            "-b",
-            "y",
-            "-ba",
-            "y",
-            "-z",
-            "n",
-            "-d",
-            "9",
-            "-f",
-            "%s",
-            "-o",
-            scratch,
-        ]
-        done = subprocess.run([dcm2niix.bin, *options, linked], capture_output=True)
-        said = (done.stdout + done.stderr).decode(errors="replace")
-        paths = Path(scratch).glob("*.nii")
-        _check(series, folder, said, done.returncode)
-        stacks = [_read(path, series) for path in sorted(paths, key=_natural)]
-    if "coil variation" in said and max(map(len, stacks)) > 1:
-        raise InputError(f"{series.name} has an image for each receive coil. Combine them first.")
-    own = series.header.model_dump(include={"PatientID", "StudyInstanceUID"})
-    own |= {"source": series.name, "name": ""}
-    return [
-        replace(v, address=series.name, path=folder, sidecar=v.sidecar.model_copy(update=own))
-        for stack in stacks
-        for v in stack
-    ]
-
-
-def _check(series: Series, folder: Path, said: str, status: int) -> None:
-    for pattern, fault in _FAULTS.items():
-        if re.search(pattern, said):
-            raise InputError(f"{series.name} {fault}, as dcm2niix finds. Export it again, whole.")
-    if status and not series.header.StudyInstanceUID:
-        raise InputError(f"{folder} is a folder in which dcm2niix finds no images. Name a file.")
-    if status:
-        raise InputError(
-            f"dcm2niix cannot convert all of {series.name} (its status is {status}). A file may be "
-            "truncated or missing: export the series again."
-        )
-
-
-def _read(path: Path, series: Series) -> list[Volume]:
+    names = _OF_SERIES + _OF_SLICE
+    wanted: list[Any] = [*names, *_COIL, _GE_PART]
     try:
-        return read_stack(str(path))
-    except InputError as error:
-        raise InputError(str(error).replace(str(path), series.name)) from None
+        with config.disable_value_validation():
+            file = dcmread(path, stop_before_pixels=True, specific_tags=wanted, force=True)
+            tags = {name: file.get(name) for name in names}
+            tags["TransferSyntaxUID"] = file.file_meta.get("TransferSyntaxUID")
+            private = [str(file[tag].value) if tag in file else "" for tag in (*_COIL, _GE_PART)]
+    except Exception:  # whatever else lies in the folder fails in many ways
+        return None
+    if not (tags["SeriesInstanceUID"] and tags["Rows"]):
+        return None
+    height, axes = None, tags["ImageOrientationPatient"]
+    is_placed = np.size(axes) == 6 and np.size(tags["ImagePositionPatient"]) == 3
+    if (
+        is_placed
+        and "MOSAIC" not in str(tags["ImageType"])
+        and int(tags["NumberOfFrames"] or 1) == 1
+    ):
+        normal = np.cross(*np.array(axes, float).reshape(2, 3))
+        height = round(float(normal @ np.array(tags["ImagePositionPatient"], float)), 2)
+        axes = np.round(normal, 2).tolist()
+    image = str(tags["ImageType"]), str(tags["EchoTime"]), private[-1], str(axes), str(tags["Rows"])
+    return Slice(path, tags, height, private[0] or private[1], image)
 
 
-def _natural(path: Path) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(9), path.stem)
+def _series(slices: list[Slice]) -> Series:
+    words = {name: str(slices[0].tags[name] or "") for name in _OF_SERIES}
+    number = int(words["SeriesNumber"]) if words["SeriesNumber"].isdecimal() else None
+    header = Sidecar.model_validate(words | {"SeriesNumber": number})
+    return Series(header, words["StudyDate"], slices)
+
+
+def stacks_of(series: Series) -> list[list[Slice]]:
+    """Part the files of a series so that no image has two slices at one place.
+
+    Those are its repeats, coils or transmit channels, which dcm2niix may otherwise mix up. A series
+    whose slices are missing or unevenly spaced is refused.
+    """
+    places: dict[tuple[str, ...], dict[float, list[Slice]]] = defaultdict(lambda: defaultdict(list))
+    for each in series.slices:
+        if each.height is None:
+            return [series.slices]
+        places[each.image][each.height].append(each)
+    stacks = defaultdict(list)
+    for by_height in places.values():
+        gaps = np.diff(sorted(by_height))
+        is_even = not len(gaps) or np.ptp(gaps) < _UNEVEN * np.median(gaps)
+        if not is_even or len({len(each) for each in by_height.values()}) > 1:
+            raise InputError(
+                f"{series.name} lacks slices, or has them unevenly spaced. Export it again, whole."
+            )
+        comments = [{str(s.tags["ImageComments"]) for s in each} for each in by_height.values()]
+        names_images = all(each == comments[0] for each in comments)
+        for alike in by_height.values():
+            for rank, each in enumerate(sorted(alike, key=lambda s: _order(s, names_images))):
+                stacks[rank].append(each)
+    return list(stacks.values())
+
+
+def _order(each: Slice, by_comment: bool) -> tuple[Any, ...]:
+    """Siemens names a transmit channel in the comment, and a receive coil in a tag of its own."""
+    tags = each.tags
+    comment = str(tags["ImageComments"]) if by_comment else ""
+    numbers = (int(tags[name] or 0) for name in ("AcquisitionNumber", "InstanceNumber"))
+    return len(each.coil), each.coil, len(comment), comment, *numbers

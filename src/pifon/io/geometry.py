@@ -104,16 +104,22 @@ def _in_mm(spacing: np.ndarray) -> str:
     return " × ".join(f"{1e3 * side:.4g}" for side in spacing) + " mm"
 
 
+def is_placed_by_scanner(volume: Volume, target: Volume) -> bool:
+    """Tell whether only one of two images was aligned to something else. Then the qforms serve."""
+    one, other = volume.geometry, target.geometry
+    if not (one and other):
+        return False
+    return one.frame.code != other.frame.code and one.scanner.code == other.scanner.code
+
+
 def index_map(volume: Volume, target: Volume) -> np.ndarray | None:
     """The (4, 4) map from `target`'s indices to `volume`'s, or None if they are the same voxels."""
     source, goal = volume.grid, target.grid
     padded = [(*v.array.shape, 1)[:3] for v in (volume, target)]
     if source and goal and source.nifti and goal.nifti and source.nifti.code and goal.nifti.code:
         affines = [source.affine, goal.affine]
-        if volume.geometry and target.geometry and source.nifti.code != goal.nifti.code:
-            scanners = volume.geometry.scanner, target.geometry.scanner
-            if scanners[0].code == scanners[1].code:  # only one was aligned to something else
-                affines = [scanner.in_metres() for scanner in scanners]
+        if volume.geometry and target.geometry and is_placed_by_scanner(volume, target):
+            affines = [each.scanner.in_metres() for each in (volume.geometry, target.geometry)]
         mapping = np.linalg.solve(*affines)
         if np.abs(mapping - mapping.round()).max() < 1e-4:  # float32 headers: only flips and shifts
             mapping = mapping.round()

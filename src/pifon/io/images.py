@@ -3,7 +3,9 @@
 from pathlib import Path
 
 from pifon.data.errors import InputError, listed
-from pifon.io.dicom import Series, find_series, read_series
+from pifon.io.archive import as_folder, is_archive
+from pifon.io.dicom import Series, find_series
+from pifon.io.dicom_conversion import read_series
 from pifon.io.kinds import kind_of
 from pifon.io.volume import Volume, read_stack, read_volume, split_address
 
@@ -12,16 +14,18 @@ _MAGNITUDES = "magnitude image", "unknown"
 
 
 def is_folder(address: str) -> bool:
-    return split_address(address)[0].is_dir()
+    """Tell whether an address is that of DICOM files, in a folder or a zip file."""
+    path = split_address(address)[0]
+    return path.is_dir() or is_archive(path)
 
 
 def read_images(address: str, *parts: str) -> list[Volume]:
     """All in a file. Of a series, those of the first of these `parts` that it has, or else all."""
-    folder, number = split_address(address)
-    if not folder.is_dir():
+    if not is_folder(address):
         return read_stack(address)
-    chosen = _chosen(folder, find_series(folder), number, most=1)
-    volumes = read_series(chosen[0], folder)
+    path, number = split_address(address)
+    with as_folder(path) as folder:
+        volumes = read_series(_chosen(folder, find_series(folder), number, most=1)[0], folder)
     return next(filter(None, (_having(volumes, part) for part in parts)), volumes)
 
 
@@ -40,7 +44,12 @@ def read_image(address: str, *parts: str) -> Volume:
 
 def read_acquisition(address: str) -> dict[str, list[Volume]]:
     """Of a folder, by part: a series, and those that the scanner filed with it."""
-    folder, number = split_address(address)
+    path, number = split_address(address)
+    with as_folder(path) as folder:
+        return _acquisition(folder, number)
+
+
+def _acquisition(folder: Path, number: str) -> dict[str, list[Volume]]:
     every = find_series(folder)
     chosen = _chosen(folder, every, number, _MOST_SERIES)
     if not number and len({series.header.SeriesDescription for series in chosen}) > 1:
@@ -75,7 +84,9 @@ def _having(volumes: list[Volume], *parts: str) -> list[Volume]:
 def _chosen(folder: Path, every: list[Series], number: str, most: int) -> list[Series]:
     chosen = [series for series in every if number in ("", str(series.header.SeriesNumber))]
     if len(studies := {series.study: series for series in chosen}) > 1:
-        places = [f"that of {s.date or 'no date'} in {s.files[0].parent}" for s in studies.values()]
+        places = [
+            f"that of {s.date or 'no date'} in {s.slices[0].path.parent}" for s in studies.values()
+        ]
         raise InputError(
             f"{folder} holds {len(studies)} studies, of different patients or visits: "
             f"{listed(places)}. Name a folder that has only one."

@@ -34,6 +34,7 @@ _BY_IMAGE_TYPE = {  # the first that matches
     "imaginary part": {"IMAGINARY", "I"},
     "magnitude image": {"M", "MAGNITUDE"},
 }
+_DIXON = {"DIXONPHASE", "WATER", "FAT", "W", "F", "IP", "OP", "FF"}  # all are magnitudes
 _BY_NAME = {  # of BIDS
     "phase difference": r"_phasediff$",
     "B0 field map": r"_fieldmap$",
@@ -60,6 +61,8 @@ def kind_of(sidecar: Sidecar, alone: bool = True) -> Kind:
     found = [
         Kind(p, f"ImageType has {min(w & types)}") for p, w in _BY_IMAGE_TYPE.items() if w & types
     ]
+    if types & _DIXON and "P" not in types:
+        found.insert(0, Kind("magnitude image of water, fat or both", "by its ImageType"))
     found += [
         Kind(p, "by its name") for p, name in _BY_NAME.items() if re.search(name, sidecar.name)
     ]

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from pifon.data.errors import InputError
+from pifon.io.sidecar import read_sidecar
 from pifon.io.text import read_text
 
 _INDEX, _NAME = ("index", "id", "label"), ("name", "abbreviation", "label")  # the best first
@@ -32,7 +33,9 @@ def title_of(address: str) -> str:
 
 
 def fraction_names(addresses: list[str]) -> dict[int, str]:
-    """Name tissue probability maps by their `label` in BIDS."""
+    """Name tissue probability maps by their `label` in BIDS, or one file's by its `LabelMap`."""
+    if len(addresses) == 1 and (listed := read_sidecar(Path(addresses[0])).LabelMap):
+        return dict(enumerate(listed, 1))
     names = [Path(path).name.partition("_label-")[2].partition("_")[0] for path in addresses]
     return {number: name for number, name in enumerate(names, 1) if name}
 
@@ -85,6 +88,9 @@ def read_names(table: Path) -> dict[int, str]:
     entries = [_COLOUR_ROW.fullmatch(line) for line in lines if line.strip()[:1] not in ("", "#")]
     if entries and all(entries):
         return _by_number(table, [(entry[1], entry[2]) for entry in entries if entry])
+    for number, line in enumerate(lines, 1):
+        if re.search(r'(^|[\t,;])\s*"[^"]*$', re.sub(r'"[^"]*"', "", line)):
+            raise InputError(f"{table}, line {number}: a quotation mark is not closed.")
     for delimiter in "\t,; ":
         rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         for header in rows:

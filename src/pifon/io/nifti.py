@@ -1,5 +1,6 @@
 """The geometry of a NIfTI or Analyze header, whose forms may disagree."""
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,19 @@ class Geometry(NamedTuple):
     scanner: NiftiFrame  # as the scan was made: it gives the voxel size and the bore
     warning: str = ""  # to follow the file's name
     singular: bool = False  # if so, the frames hold only the header's voxel size
+    forms: tuple[NiftiFrame, ...] = ()  # the sform and the qform, as far as the header has them
+
+    @property
+    def is_of_a_template(self) -> bool:
+        return self.frame.code >= _TEMPLATE
+
+    def forms_apart(self, shape: tuple[int, ...]) -> float:
+        """Give the largest distance in m between the places that the two forms give a voxel."""
+        if len(self.forms) < 2:
+            return 0.0
+        corners = np.array([[*each, 1] for each in product(*((0, n - 1) for n in (*shape, 1)[:3]))])
+        moves = corners @ (self.forms[0].in_metres() - self.forms[1].in_metres()).T
+        return float(np.linalg.norm(moves, axis=1).max())
 
 
 def geometry_of(header: Any) -> Geometry:
@@ -28,11 +42,14 @@ def geometry_of(header: Any) -> Geometry:
     forms = [form for form in given if form is not None and _is_regular(form)]
     if not forms:
         return Geometry(plain, plain, singular=any(given))
+    return _reconciled(forms, zooms, len(header.get_zooms()))._replace(forms=tuple(forms))
 
+
+def _reconciled(forms: list[NiftiFrame], zooms: np.ndarray, dimensions: int) -> Geometry:
     frame, scanner = forms[0], forms[-1]
     if frame.code == _SCANNER != scanner.code:
         scanner = frame
-    elif len(forms) == 1 and frame.code > _SCANNER and len(header.get_zooms()) > 2 and zooms.all():
+    elif len(forms) == 1 and frame.code > _SCANNER and dimensions > 2 and zooms.all():
         resized = np.array(frame.affine) * [*(zooms / _sides(frame)), 1]
         scanner = frame._replace(affine=resized.tolist())
     if not np.allclose(_sides(frame), _sides(scanner), rtol=_SAME_SIZE):

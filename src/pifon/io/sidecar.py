@@ -10,6 +10,8 @@ from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from pifon.io.text import read_text
 
+_DIXON_PHASES = re.compile(r"(?<![A-Z])(IN|OPP|OPPOSED|OUT|OUT[ _-]?OF)[ _-]?PHASE")
+
 
 def _no_flag(value: Any) -> Any:
     if isinstance(value, bool):
@@ -18,9 +20,11 @@ def _no_flag(value: Any) -> Any:
 
 
 def _words(value: Any) -> Any:
-    """DICOM's lists come as lists, or joined by backslashes or underscores."""
+    """Split a DICOM list, which may be joined by any sign, into words. IN_PHASE is one word."""
     text = "\\".join(map(str, value)) if isinstance(value, list) else value
-    return re.findall(r"[A-Z0-9]+", text.upper()) if isinstance(text, str) else text
+    if not isinstance(text, str):
+        return text
+    return re.findall(r"[A-Z0-9]+", _DIXON_PHASES.sub(" DIXONPHASE ", text.upper()))
 
 
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_flag)]
@@ -58,7 +62,10 @@ class Sidecar(BaseModel, frozen=True, str_strip_whitespace=True):
     CoilString: str = ""
     SpacingBetweenSlices: Number | None = None  # mm
     SliceThickness: Number | None = None  # mm
+    LabelMap: list[str] = []  # of probability maps along a fourth axis
 
+    coil: str = ""  # its name, if this is the image of one receive coil among several
+    stack_time: float | None = None  # s: the one EchoTime of a file that has several images
     name: str = ""  # of the image, without its folder and its extension
     source: str = "the sidecar"  # for messages
     # By key, why its value was passed over. A file that cannot be read at all has the key "".
@@ -116,14 +123,15 @@ def _stem(image: Path) -> str:
 def sidecars_of(image: Path) -> list[Path]:
     """Those that apply by the inheritance principle of BIDS, the most general first."""
     stem = _stem(image)
-    own = image.with_name(stem + ".json")
+    spellings = [image.with_name(f"{stem}.{suffix}") for suffix in ("json", "JSON", "Json")]
+    own = next(filter(os.path.lexists, spellings), spellings[0])
     folders = list(image.absolute().parents)
     root = next((f for f in folders if (f / "dataset_description.json").is_file()), None)
     inherited = []
     if root is not None:
         *entities, suffix = stem.split("_")
         for folder in folders[folders.index(root) :: -1]:
-            for path in sorted(folder.glob("*.json"), key=lambda path: len(path.name)):
+            for path in sorted(folder.glob("*.[jJ][sS][oO][nN]"), key=lambda path: len(path.name)):
                 *given, given_suffix = path.stem.split("_")
                 if given_suffix == suffix and set(given) <= set(entities):
                     inherited.append(path)
@@ -133,7 +141,7 @@ def sidecars_of(image: Path) -> list[Path]:
 
 def image_beside(phase: Path) -> Path | None:
     """The magnitude image that goes with a phase, as dcm2niix or BIDS name it, if it exists."""
-    name = re.sub(r"_ph(?=\.nii(\.gz)?$)", "", phase.name).replace("part-phase", "part-mag")
+    name = re.sub(r"(?i)_ph(?=\.nii(\.gz)?$)", "", phase.name).replace("part-phase", "part-mag")
     return (
         phase.with_name(name)
         if name != phase.name and os.path.lexists(phase.with_name(name))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from pifon.io.nifti import Geometry
 from pifon.io.sidecar import Sidecar, dangling, read_sidecar
 
 MOST_VOXELS = 2**27
-_MOST_IMAGES = 64  # along a fourth axis
+_MOST_IMAGES = 256  # along a fourth axis
 _NEARLY_WHOLE = 0.25  # a header's scaling may leave labels so far off, but each by one amount
 
 
@@ -122,9 +122,22 @@ def read_stack(address: str) -> list[Volume]:
     array = array.astype(complex if array.dtype.kind == "c" else float).reshape(shape)
     sidecar = read_sidecar(path)
     arrays = np.moveaxis(array, -1, 0) if array.ndim > 3 else [array]
+    if len(arrays) > 1 and isinstance(sidecar.EchoTime, float):
+        sidecar = sidecar.model_copy(update={"stack_time": sidecar.EchoTime})
     return [
         Volume(address, path, each, entry.geometry, sidecar.model_copy(update={"EchoTime": time}))
         for each, time in zip(arrays, _echo_times(sidecar, len(arrays)), strict=True)
+    ]
+
+
+def with_stack_times(volumes: list[Volume]) -> list[Volume]:
+    """If files with several images each have another echo time, each holds that echo's repeats."""
+    if len({volume.sidecar.stack_time for volume in volumes} - {None}) < 2:
+        return volumes
+    times = [volume.sidecar.EchoTime or volume.sidecar.stack_time for volume in volumes]
+    return [
+        replace(volume, sidecar=volume.sidecar.model_copy(update={"EchoTime": time}))
+        for volume, time in zip(volumes, times, strict=True)
     ]
 
 

@@ -4,9 +4,11 @@ import numpy as np
 
 from pifon.data.errors import InputError, listed
 from pifon.data.measurement import Body
+from pifon.data.voxels import finite_or_zero
 from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume
 from pifon.preprocess.companions import carried, on_grid, with_anatomy
+from pifon.preprocess.gaps import without_gaps
 from pifon.preprocess.given_masks import told_of_air, told_what_is_left_out, with_mask_in_place
 from pifon.preprocess.masks import with_brain_mask, with_own_mask, with_walls_left_out
 from pifon.preprocess.outlines import with_names, with_outlines
@@ -19,7 +21,7 @@ def read_body(
     """`present` is where there are data, and `images` are the scan's own."""
     mask = placer.numbered(options.mask, Volume.as_mask)
     image = np.mean(images, 0) if images else None
-    inside = present if mask is None else on_grid(mask, placer.grid, order=0) > 0
+    inside = without_gaps(present) if mask is None else on_grid(mask, placer.grid, order=0) > 0
     whole = Body(grid=placer.grid, mask=inside, image=image)
     _check_mask(whole, present, options, placer.main.address)
 
@@ -28,6 +30,10 @@ def read_body(
     if mask is None and body.mask.all():
         body = body.noting("with no --mask and no background, every voxel is in the body")
     reference = placer.given(options.reference, Volume.as_real)
+    if reference and np.ptp(finite_or_zero(reference.values)) == 0:
+        raise InputError(
+            f"{options.reference} is empty or constant, and shows nothing inside the body."
+        )
     fractions = placer.fractions(options.fractions or [])
     labels = fractions or placer.numbered(options.labels, Volume.as_labels)
     drawn = [*(options.regions or ()), options.atlas]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pifon.data.errors import InputError
+from pifon.data.errors import InputError, listed
 from pifon.data.remarks import Remark
 from pifon.io.alike import check_alike
 from pifon.io.geometry import index_map
@@ -16,6 +16,8 @@ from pifon.preprocess.phase_units import find_turn, turn_of_wraps
 from pifon.preprocess.placing import Placer
 from pifon.preprocess.unwrap import TURN
 
+_LEAST_PRESENT = 0.02  # of the voxels that the best channel has
+_NOISE_ALONE = 0.9  # of a channel's variance
 _COHERENT = 0.9  # of two voxels' channels. Noise gives about 1/√channels
 
 
@@ -85,3 +87,23 @@ def coherent(fields: np.ndarray) -> np.ndarray:
         ahead = np.abs(np.sum(units.conj() * np.roll(units, -1, axis), -1)) > _COHERENT
         agrees &= ahead | np.roll(ahead, 1, axis)
     return agrees
+
+
+def of_weak_channels(fields: np.ndarray, mask: np.ndarray) -> list[Remark]:
+    """Refuse a channel that has no values in the body, and warn of one that holds only noise."""
+    sizes = np.where(mask[..., None], np.abs(fields), np.nan)
+    present = np.isfinite(sizes[mask]).mean(0)
+    if len(dead := np.flatnonzero(present < _LEAST_PRESENT * present.max())):
+        raise InputError(
+            f"Transmit channel {listed(dead + 1)} of {len(present)} is zero or NaN nearly "
+            "throughout the body. Give only the channels that transmit."
+        )
+    # Noise differs as much between neighbours as it does across the body, and a field far less.
+    steps = np.diff(sizes, axis=int(np.argmax(mask.shape))).reshape(-1, len(present))
+    roughness = np.nanvar(steps, 0) / (2 * np.nanvar(sizes[mask], 0) + 1e-300)
+    if not len(
+        noisy := np.flatnonzero((roughness > _NOISE_ALONE) & (roughness > 2 * np.median(roughness)))
+    ):
+        return []
+    text = f"Transmit channel {listed(noisy + 1)} of {len(present)} holds only noise. Leave it out."
+    return [Remark("weak-channel", text)]

@@ -9,12 +9,14 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from pifon.data.voxels import scatter
 from pifon.preprocess.polynomials import robust_fit, smooth_basis
 from pifon.preprocess.unwrap import TURN, unwrap, wrapped
 
 _STRAY = 4.0  # times the median misfit of the line, beyond which a voxel loses weight
+_CUT = 0.6  # rad, by which the wrap is moved from π, so that a half turn has one sign throughout
 
 
 class Echo(NamedTuple):
@@ -35,24 +37,43 @@ def smooth(values: np.ndarray, where: np.ndarray, degree: int) -> np.ndarray:
     return basis @ robust_fit(basis, values)
 
 
-def extrapolated(echoes: list[Echo], where: np.ndarray) -> Echo:
-    """A weighted line through each voxel's echoes, which are in order. `where` has their voxels."""
+class Line(NamedTuple):
+    """What a line through the echoes gives."""
+
+    at_zero: Echo
+    residuals: np.ndarray  # (echoes, voxels) in rad
+
+
+def local_mean(values: np.ndarray, where: np.ndarray, size: int = 5) -> np.ndarray:
+    """Average over the measured voxels within a cube of `size` voxels."""
+    volumes = np.nan_to_num(scatter(values.astype(np.float32), where)), where.astype(np.float32)
+    total, share = (ndimage.uniform_filter(each, size)[where] for each in volumes)
+    return np.asarray(total / share)
+
+
+def line_through(echoes: list[Echo], where: np.ndarray, bipolar: bool = True) -> Line:
+    """Fit a weighted line through each voxel's echoes, which are in order.
+
+    `where` has their voxels. With `bipolar`, every other echo may have a smooth phase of its own.
+    """
     times, weights = np.array([e.time for e in echoes]), np.array([e.weight for e in echoes])
     steps = _steps([difference(b, a, where) for a, b in pairwise(echoes)], np.diff(times))
     totals = np.cumsum([np.zeros(where.sum()), *steps], 0)
-    polarity = _polarity(totals, times, where)
+    polarity = _polarity(totals, times, where) if bipolar else np.zeros_like(totals)
 
     phases = [echoes[0].phase - polarity[0], echoes[0].phase + totals[1] - polarity[1]]
     for count, echo in enumerate(echoes[2:], 2):  # a late echo may wrap within a voxel
         start, slope, _ = _line(times[:count], np.array(phases), weights[:count])
         predicted = start + slope * times[count]
-        phases.append(predicted + wrapped(echo.phase - polarity[count] - predicted))
+        stray = wrapped(echo.phase - polarity[count] - predicted - _CUT) + _CUT
+        phases.append(predicted + stray)
     start, slope, weight = _line(times, np.array(phases), weights)
 
+    residuals = phases - start - slope * times[:, None]
     if len(echoes) > 2:  # beside air, B0 changes within a voxel and bends the line
-        misfit = np.sum(weights * (phases - start - slope * times[:, None]) ** 2, 0)
+        misfit = np.sum(weights * residuals**2, 0)
         weight = weight / np.maximum(misfit / (_STRAY * np.median(misfit) + 1e-30), 1)
-    return Echo(start, weight, 0.0)
+    return Line(Echo(start, weight, 0.0), residuals)
 
 
 def _steps(differences: list[np.ndarray], gaps: np.ndarray) -> list[np.ndarray]:

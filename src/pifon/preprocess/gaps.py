@@ -1,10 +1,12 @@
 """Filling missing voxels."""
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 _CHUNK = 10_000  # gaps at a time
 _RIDGE = 1e-3  # the neighbours may all lie in a plane
+_SCATTERED = 0.05  # gaps of one voxel for each voxel with a value. A brain's folds leave fewer
 
 
 def filled(values: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -25,3 +27,15 @@ def filled(values: np.ndarray, points: np.ndarray) -> np.ndarray:
         fits = np.linalg.solve(design.mT @ design + ridge, design.mT @ samples[members, None])
         values[some] = fits[:, 0, 0]
     return values
+
+
+def without_gaps(present: np.ndarray) -> np.ndarray:
+    """Take scattered voxels that have no value for missing parts of the body, and not for air."""
+    volume = present.squeeze()
+    along = [np.moveaxis(volume, axis, 0) for axis in range(volume.ndim)]
+    gaps = np.mean([np.sum(each[:-2] & ~each[1:-1] & each[2:]) for each in along])
+    if gaps < _SCATTERED * volume.sum():
+        return present
+    cube = np.ones([5] * volume.ndim)
+    closed = ndimage.binary_erosion(ndimage.binary_dilation(volume, cube), cube, border_value=1)
+    return closed.reshape(present.shape)

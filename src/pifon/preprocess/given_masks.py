@@ -55,7 +55,13 @@ def told_what_is_left_out(scan: Body, is_given: bool) -> Body:
         if numbers is not None:
             names, which = np.unique(numbers[numbers != 0], return_inverse=True)
             outside = np.bincount(which, 0.5 - scan.mask[numbers != 0]) > _SPECK / 2
-            if outside.any():
+            if outside.any() and name == "region":
+                text = (
+                    f"Most of region {listed(names[outside])} lies outside the body, and only the "
+                    "rest is measured. Check that it was drawn on this subject's images."
+                )
+                scan = scan.warning(Remark("geometry", text))
+            elif outside.any():
                 lost.append(f"most of {name} {listed(names[outside])}")
     is_head = False
     if scan.image is not None:

@@ -1,16 +1,20 @@
 """The magnitude images of the phase's own acquisition."""
 
+from collections import Counter, defaultdict
+
 import numpy as np
 
 from pifon.data.errors import InputError
 from pifon.data.remarks import Remark
+from pifon.data.voxels import nearest_index
 from pifon.io.geometry import index_map
 from pifon.io.images import read_images
 from pifon.io.kinds import kind_of
 from pifon.io.options import ScanOptions
 from pifon.io.sidecar import image_beside
-from pifon.io.volume import Volume, read_stack, split_address
+from pifon.io.volume import Volume, read_stack, split_address, with_stack_times
 from pifon.preprocess.companions import on_grid
+from pifon.preprocess.gaps import without_gaps
 from pifon.preprocess.phase_files import PhaseFiles
 from pifon.preprocess.placing import Placer
 
@@ -51,9 +55,13 @@ def _matched(volumes: list[Volume], phases: list[Volume], placer: Placer) -> lis
     """In the order of the phases."""
     if len(volumes) not in (0, 1, len(phases)):
         raise InputError(f"--image needs one image, or one for each of the {len(phases)} phases.")
-    by_time = {volume.sidecar.EchoTime: volume for volume in volumes}
-    if len(by_time) == len(phases) and by_time.keys() == {p.sidecar.EchoTime for p in phases}:
-        volumes = [by_time[phase.sidecar.EchoTime] for phase in phases]
+    by_time = defaultdict(list)
+    for volume in with_stack_times(volumes):
+        by_time[volume.sidecar.EchoTime].append(volume)
+    if {time: len(each) for time, each in by_time.items()} == Counter(
+        p.sidecar.EchoTime for p in phases
+    ):
+        volumes = [by_time[phase.sidecar.EchoTime].pop(0) for phase in phases]
     images = []
     for volume in volumes:
         values = np.abs(volume.array) if np.iscomplexobj(volume.array) else volume.array
@@ -67,5 +75,13 @@ def _matched(volumes: list[Volume], phases: list[Volume], placer: Placer) -> lis
                 )
             )
         on_phase = on_grid(placer.placed(volume, values), placer.grid, 1)
-        images.append(np.nan_to_num(on_phase, posinf=0))
+        images.append(_with_gaps_filled(on_phase))
     return images * len(phases) if len(images) == 1 else images
+
+
+def _with_gaps_filled(image: np.ndarray) -> np.ndarray:
+    """Give a NaN among known voxels its neighbour's value. Elsewhere, NaN stands for no signal."""
+    known = np.isfinite(image)
+    if known.all() or not known.any():
+        return np.nan_to_num(image, posinf=0)
+    return np.where(without_gaps(known), image[nearest_index(known)], 0)

@@ -13,7 +13,8 @@ from pifon.io.kinds import family_of
 from pifon.io.options import ScanOptions
 from pifon.physics.medium import conductivity_of
 from pifon.preprocess import balanced, faults
-from pifon.preprocess.echoes import Echo, extrapolated
+from pifon.preprocess.echo_checks import checked_line
+from pifon.preprocess.echoes import Echo
 from pifon.preprocess.estimates import estimate
 from pifon.preprocess.kspace import find_kspace
 from pifon.preprocess.noise import voxel_weights
@@ -96,15 +97,29 @@ def _combined(
         weights = [s.clip(_DIMMEST) ** 2 for s in signals] or [np.ones(where.sum())] * len(phases)
         echoes = [Echo(p[where], w, t) for p, w, t in zip(phases, weights, times, strict=True)]
         is_balanced = family_of(files.phases[0].sidecar) == "balanced"
-        means = [
-            averaged([echo for echo in echoes if echo.time == time], where, is_balanced)
-            for time in sorted(set(times))
-        ]
-        phase, weight, _ = extrapolated(means, where) if len(means) > 1 else means[0]
-        scan = scan.noting(_combination(times))
+        by_time = [[echo for echo in echoes if echo.time == time] for time in sorted(set(times))]
+        if len(by_time) == 1:
+            combined, warnings = averaged(echoes, where, is_balanced), list[Remark]()
+        else:
+            combined, warnings = _at_time_zero(by_time, where, is_balanced, scan.frequency)
+        phase, weight, _ = combined
+        scan = replace(scan, warnings=(*scan.warnings, *warnings)).noting(_combination(times))
     else:
         return np.where(where, phases[0], np.nan), scan
     return scatter(phase, where), replace(scan, phase_weight=scatter(weight, where))
+
+
+def _at_time_zero(
+    by_time: list[list[Echo]], where: np.ndarray, is_balanced: bool, frequency: float
+) -> tuple[Echo, list[Remark]]:
+    """Extrapolate the echoes, of each of which there may be several repeats."""
+    if len({len(repeats) for repeats in by_time}) > 1:
+        by_time = [[averaged(repeats, where, is_balanced)] for repeats in by_time]
+    # B0 changes from one repeat to the next with breathing, so each gets a line of its own.
+    found = [checked_line(list(train), where, frequency) for train in zip(*by_time, strict=True)]
+    warnings = next((each for _, each in found if each), [])
+    starts = [line.at_zero for line, _ in found]
+    return averaged(starts, where, is_balanced) if len(starts) > 1 else starts[0], warnings
 
 
 def _unwrapped(

@@ -12,7 +12,7 @@ from pifon.io.alike import check_alike
 from pifon.io.images import is_folder, read_acquisition, read_image, read_images
 from pifon.io.kinds import family_of, holds_b0, is_of_an_array, kind_of
 from pifon.io.options import ScanOptions
-from pifon.io.volume import Volume, is_whole, read_stack
+from pifon.io.volume import Volume, is_whole, read_stack, with_stack_times
 from pifon.preprocess import faults
 
 _BACKGROUND_SHARE = 0.02  # of the array, which a constant filling of the air takes at least
@@ -34,17 +34,12 @@ def check_forms(options: ScanOptions) -> None:
         )
 
 
-def read_one(addresses: list[str]) -> Volume:
-    """A B1+ map of a single channel."""
-    if len(addresses) > 1:
-        raise InputError(f"{len(addresses)} B1+ maps are channels: add --phase-kind relative.")
-    return read_image(addresses[0], "B1+ map", "magnitude image")
-
-
 def read_phases(options: ScanOptions) -> PhaseFiles:
     magnitudes: list[Volume] = []
     if options.b1:
-        volumes = [read_one(options.b1)]
+        if len(options.b1) > 1:
+            raise InputError(f"{len(options.b1)} B1+ maps are channels: add --phase-kind relative.")
+        volumes = [read_image(options.b1[0], "B1+ map", "magnitude image")]
         if not np.iscomplexobj(volumes[0].array):
             raise InputError(f"{options.b1[0]} is not complex. Use --magnitude and --phase.")
     elif options.real or options.imaginary:
@@ -55,6 +50,7 @@ def read_phases(options: ScanOptions) -> PhaseFiles:
             found = _of_folder(address) if is_folder(address) else (read_stack(address), [])
             volumes, magnitudes = volumes + found[0], magnitudes + found[1]
     check_alike(volumes)
+    volumes = with_stack_times(volumes)
     if np.iscomplexobj(volumes[0].array):
         angles = [np.where(v.array != 0, np.angle(v.array), np.nan) for v in volumes]
         phases = [replace(v, array=angle) for v, angle in zip(volumes, angles, strict=True)]
@@ -95,7 +91,7 @@ def _joined(*parts: list[Volume]) -> list[Volume]:
                 "--real and --imaginary are never negative, and far from zero in the air. Subtract "
                 "the offset that they were stored with."
             )
-    pairs = zip(*(by_echo_time(part) for part in parts), strict=True)
+    pairs = zip(*(by_echo_time(with_stack_times(part)) for part in parts), strict=True)
     return [replace(re, array=re.as_real() + 1j * im.as_real()) for re, im in pairs]
 
 

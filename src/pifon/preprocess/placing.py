@@ -10,13 +10,14 @@ from pifon.data.image import Image
 from pifon.data.remarks import Remark
 from pifon.data.voxels import finite_or_zero
 from pifon.io.alike import of_another_patient
-from pifon.io.geometry import find_grid, index_map, placed
+from pifon.io.geometry import find_grid, index_map, is_placed_by_scanner, placed
 from pifon.io.images import read_image, read_images
 from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume, is_whole
 from pifon.preprocess.companions import on_grid
 
 _FEW = 20  # of the scan's voxels: a smaller label may well fall between them
+_APART = 0.5  # of the scan's voxel: two forms that lie closer agree
 _SHRUNK = 0.8  # of a mask's or the labels' volume: less than this left is worth a warning
 
 
@@ -25,6 +26,7 @@ class Placer:
 
     def __init__(self, main: Volume, options: ScanOptions) -> None:
         self.main, self.notes = main, list[str]()
+        self._native = [main]  # the images so far that lie in no template's space
         sides = [] if options.voxel_size is None else np.ravel(options.voxel_size).tolist()
         self.grid, self.warnings = find_grid(main, sides, options.axes and options.axes.lower())
 
@@ -109,12 +111,38 @@ class Placer:
                 Remark("other-patient", f"{volume.address} has another PatientID than the phase.")
             )
         image = placed(volume, values, self.main, self.grid)
+        self.warnings += self._doubts_of_place(volume)
         if index_map(volume, self.main) is not None:
             extent = image._replace(values=np.ones_like(image.values, np.uint8))
             if np.isnan(on_grid(extent, self.grid, order=0)).all():
                 raise InputError(f"{volume.address} does not overlap {self.main.address} in space.")
             self.notes.append(f"{volume.address} is resampled onto the phase's grid")
         return image
+
+    def _doubts_of_place(self, volume: Volume) -> list[Remark]:
+        """Check an image's two forms against each other, and their codes against the phase's."""
+        own, main = volume.geometry, self.main.geometry
+        if not (own and main) or own.forms == main.forms:
+            return []
+        # Some tools give any image a template's code, so one on a native image's voxels passes.
+        is_foreign = own.is_of_a_template and not main.is_of_a_template
+        if not is_foreign or is_placed_by_scanner(volume, self.main):
+            self._native.append(volume)
+        elif all(index_map(volume, each) is not None for each in self._native):
+            text = (
+                f"The header of {volume.address} says that it lies in a template's space, such as "
+                "MNI, and the scan does not. It is then misplaced. Transform it to the subject's "
+                "own space."
+            )
+            return [Remark("geometry", text)]
+        if (apart := own.forms_apart(volume.array.shape)) < _APART * self.grid.spacing.min():
+            return []
+        is_qform = is_placed_by_scanner(volume, self.main) and own.scanner != own.forms[0]
+        text = (
+            f"The sform and the qform of {volume.address} disagree by up to {1e3 * apart:.0f} mm, "
+            f"and the {'qform' if is_qform else 'sform'} is used. Check its outline in the report."
+        )
+        return [Remark("geometry", text)]
 
 
 def _lost(values: np.ndarray, moved: np.ndarray, fewest: float) -> np.ndarray:

@@ -1,11 +1,11 @@
 """Phases of one echo time are averaged, once their values have shown them to be repeats."""
 
+from functools import partial
+
 import numpy as np
-from scipy import ndimage
 
 from pifon.data.errors import InputError
-from pifon.data.voxels import scatter
-from pifon.preprocess.echoes import Echo, difference, smooth
+from pifon.preprocess.echoes import Echo, difference, local_mean, smooth
 from pifon.preprocess.unwrap import wrapped
 
 _ALIKE = 0.025  # rad by which repeats may differ, beyond noise and a ramp
@@ -25,12 +25,7 @@ def averaged(repeats: list[Echo], where: np.ndarray, is_balanced: bool) -> Echo:
 
 def _check(step: np.ndarray, brighter: np.ndarray, where: np.ndarray, is_balanced: bool) -> None:
     """Of the difference of two phases, and of the logarithms of their images."""
-
-    def local(values: np.ndarray) -> np.ndarray:
-        volumes = np.nan_to_num(scatter(values, where)), where * 1.0
-        total, share = (ndimage.uniform_filter(each, 5)[where] for each in volumes)
-        return np.asarray(total / share)
-
+    local = partial(local_mean, where=where)
     rest = wrapped(step - smooth(step, where, 1))
     is_flat = np.median(np.abs(local(rest))) < _ALIKE
     is_banded = np.mean(local(np.cos(rest)) < -0.5) > _BANDED

@@ -5,22 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from pifon.data.errors import InputError
-from pifon.data.image import Image
 from pifon.data.measurement import Measurement
 from pifon.data.remarks import Remark
 from pifon.io.frequency import find_frequency
-from pifon.io.kinds import kind_of
 from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume
+from pifon.preprocess.b1_files import checked_b1_map, placed_b1_map, read_b1_volume
 from pifon.preprocess.body import read_body
-from pifon.preprocess.channels import channel_fields, coherent, read_channels
+from pifon.preprocess.channels import channel_fields, coherent, of_weak_channels, read_channels
 from pifon.preprocess.companions import on_grid, with_magnitude
 from pifon.preprocess.own_images import own_images
 from pifon.preprocess.phase import with_phase
-from pifon.preprocess.phase_files import PhaseFiles, check_forms, read_one, read_phases, screened
+from pifon.preprocess.phase_files import PhaseFiles, check_forms, read_phases, screened
 from pifon.preprocess.placing import Placer
 from pifon.preprocess.protocol import protocol_of
-from pifon.preprocess.screening import shows_anatomy
+from pifon.preprocess.screening import magnitude_as_phase, shows_anatomy
 
 _NOISY = 0.98  # of the voxels that have channels: if fewer agree with their neighbours, air has too
 
@@ -49,8 +48,10 @@ def _of_channels(options: ScanOptions, files: PhaseFiles, placer: Placer) -> Mea
         placer.notes.append("with no --mask, the body is where neighbours agree in their channels")
         present = agree
     images = own_images(files, options, placer) if options.image else []
+    body = read_body(options, placer, present, images)
+    placer.warnings += of_weak_channels(fields, body.mask)
     return Measurement(
-        **vars(read_body(options, placer, present, images)),
+        **vars(body),
         frequency=frequency,
         phase=np.angle(fields),
         magnitude=np.abs(fields),
@@ -63,19 +64,20 @@ def _of_one_field(options: ScanOptions, files: PhaseFiles, placer: Placer) -> Me
     if options.b1 and not options.phase_kind:
         placer.notes.append("--b1 is the transmit field. Give a scanner's complex image as --phase")
     of_b1 = files.magnitudes[0] if options.b1 else None
-    volume = read_one(options.magnitude) if options.magnitude else of_b1
+    volume = read_b1_volume(options.magnitude, placer.notes) if options.magnitude else of_b1
     volumes = [files.phases[0], volume] if volume and not of_b1 else [files.phases[0]]
     frequency = _frequency(options, volumes, placer)
-    b1_map = _b1_map(volume, placer) if volume else None
+    b1_map = placed_b1_map(volume, placer) if volume else None
     present = np.all([np.isfinite(each.array) for each in files.phases], 0)
     if b1_map is not None:
         present &= np.isfinite(on_grid(b1_map, placer.grid, order=0))
 
     images = own_images(files, options, placer)
     body = read_body(options, placer, present, images)
+    placer.warnings += magnitude_as_phase(files, body, options)
     scan = with_phase(body, present, frequency, files, images, options)
     if volume and b1_map:
-        scan = with_magnitude(scan, b1_map)
+        scan = with_magnitude(scan, checked_b1_map(b1_map, volume, scan.mask, placer))
         if shows_anatomy(scan, volume.sidecar):
             mend = "--phase, which halves its phase" if options.b1 else "--image or --reference"
             text = (
@@ -90,13 +92,3 @@ def _frequency(options: ScanOptions, volumes: list[Volume], placer: Placer) -> f
     frequency, warnings = find_frequency(options.frequency, options.field_strength, volumes)
     placer.warnings += warnings
     return frequency
-
-
-def _b1_map(volume: Volume, placer: Placer) -> Image:
-    magnitude = volume.as_real()
-    if np.sum(magnitude < 0) > 0.3 * np.sum(np.abs(magnitude) > 0):
-        raise InputError(f"{volume.address} has many negative values. Is it the phase?")
-    if (kind := kind_of(volume.sidecar)).part in ("phase", "B0 field map", "phase difference"):
-        text = f"{volume.address} is taken as a B1+ map, but is {kind}."
-        placer.warnings.append(Remark("wrong-kind-of-image", text))
-    return placer.placed(volume, np.where(magnitude > 0, magnitude, np.nan))

@@ -46,6 +46,8 @@ def check_sign(measurement: Measurement, estimates: Estimates) -> None:
     if estimates.negative <= _MOSTLY or estimates.eps_c.imag <= _LOSSY * abs(estimates.eps_c):
         return
     conductivity = -conductivity_of(estimates.eps_c, measurement.frequency)
+    if measurement.transceive and conductivity < _CONDUCTIVITY[0]:
+        return  # a flat phase has no sign, and gets a warning of its own
     # Conjugated, any such phase would give a positive map. So that is advised only on good grounds.
     if not measurement.has_channels and noisy_share(2 * measurement.in_xyz().phase) > _NOISY:
         cause = "Much of the body is only noise. Give a --mask, or the scan's --image."
@@ -97,6 +99,19 @@ def before(measurement: Measurement, truth: Maps | None = None) -> tuple[str, ..
             Remark("high-field", "Above 3 T the phase alone overestimates σ. Give --magnitude too.")
         )
     return tuple(warnings)
+
+
+def of_flat_phase(measurement: Measurement, estimates: Estimates) -> tuple[str, ...]:
+    """Warn of a scanner's phase that lacks the curvature which any tissue gives it."""
+    conductivity = conductivity_of(estimates.eps_c, measurement.frequency)
+    if not measurement.transceive or abs(conductivity) > _CONDUCTIVITY[0]:
+        return ()
+    text = (
+        f"The phase is nearly flat, and its curvature suggests {abs(conductivity):.2f} S/m. Unless "
+        "the body is oil or pure water, the scanner has probably high-pass filtered it, as for "
+        "SWI. The map then means nothing: export the unfiltered phase."
+    )
+    return (Remark("flat-phase", text),)
 
 
 def of_channels(measurement: Measurement, estimates: Estimates) -> tuple[str, ...]:

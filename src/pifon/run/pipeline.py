@@ -64,6 +64,8 @@ class Reconstruction:
         self.facts = describe(measurement, self.task.estimates, f"{self.method.name}: {reason}")
         self.facts += [("Note", note) for note in notes]
         self.warnings = measurement.warnings + diagnostics.before(self.task.measurement, self.truth)
+        if self.truth is None:
+            self.warnings += diagnostics.of_flat_phase(measurement, self.task.estimates)
         self.warnings += diagnostics.of_channels(self.task.measurement, self.task.estimates)
         if isinstance(method, Networks) and is_detailed(self.task):  # `auto` has its own evidence
             self.warnings += (

@@ -19,6 +19,10 @@ class File(NamedTuple):
     pipeline: Path | None  # the folder of derivatives that it is in
 
 
+class AnyBut(frozenset[str]):
+    """In a choice by entities, it allows every value but these, and the entity's absence."""
+
+
 def is_ours(folder: Path) -> bool:
     """Whether pifon wrote these derivatives."""
     try:
@@ -52,12 +56,16 @@ def index(root: Path, is_derived: bool) -> list[File]:
                     f"/{path.relative_to(root.absolute()).as_posix()}", known
                 )
                 entities = {key: str(value) for key, value in named.items() if key != "extension"}
+                if not path.parent.name.startswith(("sub-", "ses-")):
+                    entities["datatype"] = path.parent.name  # pybids knows only the standard's
                 files.append(File(path, entities, root if is_derived else None))
     return sorted((file for file in files if "subject" in file.entities), key=lambda f: f.path)
 
 
 def having(files: list[File], wanted: dict[str, Any]) -> list[File]:
     def matches(found: str | None, allowed: Any) -> bool:
+        if isinstance(allowed, AnyBut):
+            return found not in allowed
         if isinstance(allowed, list):
             return any(matches(found, each) for each in allowed)
         if found is None or allowed in (None, "*"):

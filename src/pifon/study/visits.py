@@ -11,13 +11,14 @@ from typing import Any
 from pifon.data.errors import InputError, listed
 from pifon.io.names import OUTLINE_WORDS, names_beside, title_of
 from pifon.io.sidecar import read_sidecar
-from pifon.study.layout import DESCRIPTION, File, Filters, having, index, is_ours
+from pifon.study.layout import DESCRIPTION, AnyBut, File, Filters, having, index, is_ours
 
 # By option of `pifon reconstruct`, the entities of its files. None stands for an absent entity.
 _OWN_SPACE = [None, "T1w", "anat", "individual", "orig", "scanner"]
-_RAW: dict[str, dict[str, list[str | None]]] = {
-    "phase": {"part": ["phase"], "datatype": ["anat", "swi", "ept", None]},
-    "real": {"part": ["real"], "datatype": ["anat", "swi", "ept", None]},
+_OTHER_SCANS = {"func", "dwi", "perf", "pet", "meg", "eeg", "ieeg", "micr", "nirs", "mrs"}
+_RAW: dict[str, dict[str, Any]] = {
+    "phase": {"part": ["phase"], "datatype": AnyBut(_OTHER_SCANS | {"fmap"})},
+    "real": {"part": ["real"], "datatype": AnyBut(_OTHER_SCANS | {"fmap"})},
     "reference": {"suffix": ["T1w"], "part": [None, "mag"]},
 }
 _DERIVED: dict[str, dict[str, list[str | None]]] = {
@@ -65,10 +66,12 @@ def find_visits(dataset: Path, derivatives: Sequence[Path] | None, filters: Filt
     if not raw:
         raise InputError(f"{dataset} has no NIfTI image of any subject.")
     usual = sorted(path for path in dataset.glob("derivatives/*") if path.is_dir())
-    derived = []
+    derived, elsewhere = [], []
     roots = usual if derivatives is None else derivatives
     for root in roots:
-        usable = [] if is_ours(root) else _usable(index(root, is_derived=True))
+        found = [] if is_ours(root) else index(root, is_derived=True)
+        usable = _usable(found)
+        elsewhere += having(found, {"space": "*", "datatype": "anat"})
         if derivatives and not {_visit_of(f)[0] for f in usable} & {_visit_of(f)[0] for f in raw}:
             raise InputError(
                 f"--derivatives {root} has nothing for this dataset. Name the folder that holds "
@@ -97,7 +100,52 @@ def find_visits(dataset: Path, derivatives: Sequence[Path] | None, filters: Filt
                 )
             except InputError as error:
                 visit.problem = str(error)
+    templates = defaultdict(list)
+    for file in having(raw + elsewhere, {"space": "*"}):
+        if file.entities["space"] not in _OWN_SPACE:
+            templates[file.entities["subject"]].append(file)
+    for visit in [each for each in visits if each.options]:
+        visit.warnings += _unused(
+            visit, templates[visit.subject], by_subject[visit.subject], filters
+        )
     return visits
+
+
+def _unused(visit: Visit, templates: list[File], files: list[File], filters: Filters) -> list[str]:
+    """Name the anatomy that a visit lacks, and that lies in a template's space or another visit."""
+    lacking = {"reference", "mask", "labels", "regions"} - visit.options.keys()
+    lacking -= {role for role in filters if filters[role] is None}
+    lacking -= {"labels"} if "fractions" in visit.options else set()
+
+    def role_of(file: File) -> str | None:
+        roles = {"T1w": "reference", "mask": "mask", "dseg": "labels", "probseg": "labels"}
+        return "regions" if _is_outline(file) else roles.get(file.entities.get("suffix", ""))
+
+    sessions = "", visit.session or ""
+    own = [
+        f
+        for f in templates
+        if _visit_of(f)[1] in sessions and role_of(f) in lacking - {"reference"}
+    ]
+    # A lesion may well be absent from one visit.
+    others = [
+        f for f in files if _visit_of(f)[1] not in sessions and role_of(f) in lacking - {"regions"}
+    ]
+    others = [
+        f
+        for f in others
+        if f.entities.get("part") != "phase" and (f.pipeline or role_of(f) == "reference")
+    ]
+    reasons = {
+        "they lie in a template's space. Transform them to the subject's own": own,
+        "they belong to another visit, in which the head lay otherwise. The lack of them can pass "
+        "for a change. To share them, leave ses- out of the derivatives' names": others,
+    }
+    return [
+        f"{listed((f.path.name for f in unused), 4)}: not used, since {reason}."
+        for reason, unused in reasons.items()
+        if unused
+    ]
 
 
 def _visit_of(file: File) -> tuple[str, str]:
@@ -106,7 +154,7 @@ def _visit_of(file: File) -> tuple[str, str]:
 
 def _usable(derived: list[File]) -> list[File]:
     """Masks of functional or diffusion scans share those scans' distortions."""
-    files = having(derived, {"space": _OWN_SPACE, "datatype": ["anat", "fmap", None]})
+    files = having(derived, {"space": _OWN_SPACE, "datatype": AnyBut(_OTHER_SCANS)})
     return [file for file in files if _mask_type(file) != "face"]
 
 
