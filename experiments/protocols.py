@@ -46,16 +46,20 @@ def files_of(head: Path, protocol: str, *guides: str) -> dict[str, object]:
 
 
 def simulated(head: Path, protocol: str, *guides: str) -> Row:
-    """Errors and coverage in percent."""
     maps = quietly(pifon.load(**files_of(head, protocol, *guides)))
-    truth = np.load(head / protocol / "truth.npz")
+    row: Row = {"head": head.name, "protocol": protocol, "given": " ".join(guides)}
+    return row | scores(maps, head / protocol / "truth.npz")
+
+
+def scores(maps: pifon.Maps, truth_file: Path) -> Row:
+    """Give a head's errors and coverage, in percent."""
+    truth = np.load(truth_file)
     found = np.nan_to_num(maps.conductivity)
     true = truth["conductivity"].astype(float)
     scored = truth["scored"]
     parts = [scored & (truth["tissue"] == n) for n in (1, 2, 3)]
     outlines = [scored & (truth["region"] == n) for n in range(1, 9)]
-    row: Row = {"head": head.name, "protocol": protocol, "given": " ".join(guides)}
-    row["NRMSE"] = nrmse(found[scored], true[scored])
+    row: Row = {"NRMSE": nrmse(found[scored], true[scored])}
     for name, where in zip(TISSUES, parts, strict=True):
         row[name] = round(100 * float(np.median(found[where]) / np.median(true[where]) - 1))
     row["false"] = 100 * float(np.mean(np.abs(found - true)[parts[0]] > 0.25))

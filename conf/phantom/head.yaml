@@ -28,3 +28,4 @@ acquisition: # by a scanner. With no contrast the scan is ideal, and the other k
   pulsation: 0.0 # rad of phase error in the larger spaces of CSF
   window: 0.0 # the share of k-space that a filter tapers; 1 is Hamming's window
   zero_filling: 1.0 # the image has so many times the acquired voxels along x and y
+  coils: null # receives with a helmet of so many loops, and combines them. `snr` is then their best

@@ -19,4 +19,5 @@ priors: # the standard deviations of Gaussian priors
   b1_map_boundary: 0.02 # the same for a magnitude from a coarse B1+ map, which is smoothed first
   common_phase: 0.3 # rad, of each term of the polynomial that transmit channels share
   ramp: 5.0 # rad/m, of the transmit field's mean slope over the body
+  receive: 0.005 # rad, of each harmonic by which a virtual coil's phase differs from a body coil's
   motion: 0.002 # m, of the guides' shift in one round

@@ -84,7 +84,7 @@ def test_two_studies_are_never_combined(folder):
         pifon.load(phase=[folder / "1", folder / "2"])
 
 
-def test_uncombined_coils_are_refused(folder):
+def test_uncombined_coils_without_their_magnitudes_are_refused(folder):
     def coil(n):
         return {"private": [(0x00510010, "LO", "SIEMENS MR HEADER"), (0x0051100F, "LO", f"H{n}")]}
 

@@ -51,7 +51,7 @@ def test_the_sequence_decides_whether_one_echo_will_do(tmp_path, sidecar, holds_
 
 def test_phases_that_differ_are_not_averaged_whatever_their_sidecars_say(tmp_path):
     coils = [wrap(PHASE / 2 - 0.15 * np.sqrt((X - at) ** 2 + Y**2 + Z**2)) for at in (-13, 13)]
-    with pytest.raises(pifon.InputError, match="Receive coils must be combined"):
+    with pytest.raises(pifon.InputError, match="--combine-coils"):
         load(tmp_path, np.stack(coils, -1), SPIN_ECHO)
     echoes = [wrap(PHASE + 0.005 * n * RADIUS**2) for n in (1, 2)]
     paths = [
@@ -66,7 +66,7 @@ def test_phases_that_differ_are_not_averaged_whatever_their_sidecars_say(tmp_pat
     [
         ("PatientID", "ab", "different patients"),
         ("StudyInstanceUID", "12", "different studies"),
-        ("CoilString", ["H1", "H2"], "different receive coils"),
+        ("CoilString", ["H1", "H2"], "receive coils can be combined only"),
         ("ImagingFrequency", [123.2, 127.7], "different scanners"),
         ("ScanningSequence", ["SE", "GR"], "different sequences"),
     ],

@@ -97,6 +97,8 @@ class Body(_OnGrid):
 
     reference: np.ndarray | None = None  # an anatomical image
     image: np.ndarray | None = None  # the magnitude image of the phase's own acquisition
+    # If coils were combined: the virtual coil's SNR over that of their root sum of squares
+    virtual_coil: np.ndarray | None = None
     originals: Mapping[str, Original] = field(default_factory=dict)  # see `original`
     guides_may_move: bool = True  # whether a fit may refine the place of the reference and labels
     notes: tuple[str, ...] = ()  # how the files were read

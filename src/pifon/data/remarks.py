@@ -24,6 +24,7 @@ Code = Literal[
     "fat",
     "flat-phase",
     "receive-array",
+    "virtual-coil",
     "bands",
     "fringe-line",
     "noise-in-mask",

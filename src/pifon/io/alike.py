@@ -11,8 +11,6 @@ _KEYS = {
     "PatientID": "are of different patients",
     "StudyInstanceUID": "are of different studies",
     "ReceiveCoilName": "are from different receive coils",
-    "coil": "are from different receive coils, which must be combined beforehand",
-    "CoilString": "are from different receive coils, which must be combined beforehand",
 }
 _SAME_FIELD = 1e-3  # of the frequency
 
@@ -37,7 +35,7 @@ def of_another_patient(volume: Volume, other: Volume) -> bool:
 def _difference(volume: Volume, other: Volume) -> str | None:
     for key, meaning in _KEYS.items():
         if _differ(volume, other, key):
-            return meaning if key == "coil" else f"{meaning} (by {key})"
+            return f"{meaning} (by {key})"
     one, two = volume.sidecar.ImagingFrequency, other.sidecar.ImagingFrequency
     if one and two and abs(one / two - 1) > _SAME_FIELD:
         return "are from different scanners (by ImagingFrequency)"

@@ -113,6 +113,12 @@ def holds_b0(sidecar: Sidecar) -> bool:
     return family_of(sidecar) == "gradient echo" and not is_ultrashort
 
 
+def coil_of(sidecar: Sidecar) -> str:
+    """Name the receive coil, by DICOM's tag, by BIDS's entity or by dcm2niix's sidecar."""
+    entity = re.search(r"(?:^|_)coil-([^_]+)", sidecar.name)
+    return sidecar.coil or (entity[1] if entity else sidecar.CoilString)
+
+
 def is_of_an_array(sidecar: Sidecar) -> bool:
     """Whether an array's coils were combined with no regard to the body coil's phase."""
     is_combined = re.search("adaptive|sum of squares", sidecar.CoilCombinationMethod, re.I)

@@ -64,6 +64,9 @@ class ScanOptions(Options):
     phase_increments: Annotated[list[FiniteFloat], BeforeValidator(_as_list)] | None = _option(
         "in degrees, one for each phase, if they are cycles of a balanced SSFP", "DEG"
     )
+    combine_coils: bool = _option(
+        "the fourth axis, or the files, are uncombined receive coils", default=False
+    )
     conjugate: bool = _option("reverse the sign of the phase", default=False)
     frequency: float | None = _option("in Hz, such as 128e6; default: the sidecar's", "HZ")
     field_strength: float | None = _option("in tesla, in place of the frequency", "T")

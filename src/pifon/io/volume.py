@@ -82,7 +82,7 @@ def read_volume(address: str) -> Volume:
         raise InputError(
             f"{address} has shape {(*first.array.shape, 1 + len(others))}: several channels, "
             "echoes or time points. Combine them, or save the one to use. Transmit channels need "
-            "--phase-kind relative."
+            "--phase-kind relative, and a phase's receive coils need --combine-coils."
         )
     return first
 

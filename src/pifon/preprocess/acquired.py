@@ -80,7 +80,8 @@ def coarsened(measurement: Measurement, factors: np.ndarray) -> Measurement:
         shares = sums(np.isfinite(array))
         return sums(np.nan_to_num(array)) / np.where(shares > 0.01, shares, np.nan)
 
-    names = measurement.arrays().keys() & {"phase", "magnitude", "image", "phase_weight"}
+    averaged = {"phase", "magnitude", "image", "phase_weight", "virtual_coil"}
+    names = measurement.arrays().keys() & averaged
     arrays: dict[str, Any] = {name: mean(getattr(measurement, name)) for name in names}
     b1_map = measurement.original("magnitude")
     if measurement.magnitude is not None and b1_map is None:

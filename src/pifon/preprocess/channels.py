@@ -9,6 +9,7 @@ from pifon.data.remarks import Remark
 from pifon.io.alike import check_alike
 from pifon.io.geometry import index_map
 from pifon.io.images import read_images
+from pifon.io.kinds import coil_of
 from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume
 from pifon.preprocess.phase_files import PhaseFiles, from_parts
@@ -28,6 +29,8 @@ def read_channels(options: ScanOptions) -> PhaseFiles:
     else:
         volumes = _stacks(options.b1 or options.phase, "phase")
     check_alike(volumes)
+    if options.combine_coils or len({coil_of(volume.sidecar) for volume in volumes}) > 1:
+        raise InputError("Transmit channels need their receive coils combined beforehand.")
     if len(volumes) < 2:
         raise InputError(
             f"{volumes[0].address} has one channel, and --phase-kind relative needs several: a "

@@ -21,8 +21,8 @@ SINGLE_ECHO = Remark(
     "be wrong. Give all the echoes, or the phase of a spin echo or of balanced SSFP.",
 )
 OF_AN_ARRAY = (
-    "Any phase of a receive array's own passes for conductivity. Receive with the body coil or a "
-    "transmit-receive coil, or combine the coils with the body coil's phase as their reference."
+    "The phase of a receive array passes for conductivity, so the map is unreliable. Export the "
+    "uncombined coils and add --combine-coils, or receive with the body coil."
 )
 BANDS = Remark(
     "bands",

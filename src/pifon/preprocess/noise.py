@@ -17,7 +17,10 @@ NORMAL_95 = 1.96  # standard deviations to either side
 
 def brightness(measurement: Measurement) -> np.ndarray:
     """The image over its median in the body, or ones. The phase's noise goes as its inverse."""
-    return _over_median(measurement.image, measurement)
+    image = measurement.image
+    if image is not None and measurement.virtual_coil is not None:
+        image = image * measurement.virtual_coil
+    return _over_median(image, measurement)
 
 
 def voxel_weights(measurement: Measurement) -> np.ndarray:

@@ -9,7 +9,7 @@ from pifon.data.remarks import Remark
 from pifon.data.voxels import nearest_index
 from pifon.io.geometry import index_map
 from pifon.io.images import read_images
-from pifon.io.kinds import kind_of
+from pifon.io.kinds import coil_of, kind_of
 from pifon.io.options import ScanOptions
 from pifon.io.sidecar import image_beside
 from pifon.io.volume import Volume, read_stack, split_address, with_stack_times
@@ -55,13 +55,11 @@ def _matched(volumes: list[Volume], phases: list[Volume], placer: Placer) -> lis
     """In the order of the phases."""
     if len(volumes) not in (0, 1, len(phases)):
         raise InputError(f"--image needs one image, or one for each of the {len(phases)} phases.")
-    by_time = defaultdict(list)
+    alike = defaultdict(list)
     for volume in with_stack_times(volumes):
-        by_time[volume.sidecar.EchoTime].append(volume)
-    if {time: len(each) for time, each in by_time.items()} == Counter(
-        p.sidecar.EchoTime for p in phases
-    ):
-        volumes = [by_time[phase.sidecar.EchoTime].pop(0) for phase in phases]
+        alike[_echo_and_coil(volume)].append(volume)
+    if {key: len(each) for key, each in alike.items()} == Counter(map(_echo_and_coil, phases)):
+        volumes = [alike[_echo_and_coil(phase)].pop(0) for phase in phases]
     images = []
     for volume in volumes:
         values = np.abs(volume.array) if np.iscomplexobj(volume.array) else volume.array
@@ -77,6 +75,10 @@ def _matched(volumes: list[Volume], phases: list[Volume], placer: Placer) -> lis
         on_phase = on_grid(placer.placed(volume, values), placer.grid, 1)
         images.append(_with_gaps_filled(on_phase))
     return images * len(phases) if len(images) == 1 else images
+
+
+def _echo_and_coil(volume: Volume) -> tuple[str, str]:
+    return str(volume.sidecar.EchoTime), coil_of(volume.sidecar)
 
 
 def _with_gaps_filled(image: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from pifon.data.errors import InputError
 from pifon.data.remarks import Remark
 from pifon.io.alike import check_alike
 from pifon.io.images import is_folder, read_acquisition, read_image, read_images
-from pifon.io.kinds import family_of, holds_b0, is_of_an_array, kind_of
+from pifon.io.kinds import family_of, holds_b0, kind_of
 from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume, is_whole, read_stack, with_stack_times
 from pifon.preprocess import faults
@@ -123,7 +123,7 @@ def _background(phase: np.ndarray, options: ScanOptions) -> np.ndarray:
 def screened(files: PhaseFiles, options: ScanOptions) -> list[Remark]:
     """Warnings, or a refusal, from what the sidecars say. The user's own unit overrides them."""
     warnings = []
-    several = len(set(echo_times(files.phases, options))) > 1
+    several = len(set(options.echo_times or echo_times(files.phases, options))) > 1
     for volume in [] if files.in_radians else files.phases:
         if (kind := kind_of(volume.sidecar, alone=not several)).part not in ("phase", "unknown"):
             problem = f"{volume.address} is {kind}, and not the phase of the RF field."
@@ -138,21 +138,14 @@ def screened(files: PhaseFiles, options: ScanOptions) -> list[Remark]:
     sidecar = files.phases[0].sidecar
     if not several and not options.b1 and holds_b0(sidecar):
         warnings.append(faults.SINGLE_ECHO)
-    if not options.b1 and options.phase_kind != "transmit" and is_of_an_array(sidecar):
-        method = sidecar.CoilCombinationMethod
-        warnings.append(
-            Remark(
-                "receive-array",
-                f"The receive coils were combined by {method}. {faults.OF_AN_ARRAY}",
-            )
-        )
     return warnings + _contradictions(files.phases, options)
 
 
 def _contradictions(phases: list[Volume], options: ScanOptions) -> list[Remark]:
     """The user's option counts most, but a mistake in it must not pass."""
     found, family = [], family_of(phases[0].sidecar)
-    for volume, given in zip(phases, options.echo_times or (), strict=False):
+    times = options.echo_times if len(options.echo_times or ()) == len(phases) else None
+    for volume, given in zip(phases, times or (), strict=False):
         stored = volume.sidecar.EchoTime
         if isinstance(stored, float) and not np.isclose(given, 1e3 * stored, rtol=0.02):
             source = f"EchoTime in {volume.sidecar.source} is {1e3 * stored:g} ms"

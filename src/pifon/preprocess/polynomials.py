@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+from scipy.special import sph_harm_y
 
 _SAMPLE = 30_000  # points that suffice to tell which terms the body determines
 
@@ -53,3 +54,19 @@ def robust_fit(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
         errors = np.abs(basis @ coefficients - values)
         weights = 1 / (1 + (errors / (3.5 * np.median(errors) + 1e-30)) ** 2)
     return coefficients
+
+
+def harmonics(points: np.ndarray, degrees: range) -> np.ndarray:
+    """(terms, points): the solid spherical harmonics of these degrees, each with an RMS of 1.
+
+    They have no Laplacian, like the field of a coil in the air.
+    """
+    centred = points - points.mean(0)
+    radii = np.linalg.norm(centred, axis=1).clip(1e-12)
+    angles = np.arccos(centred[:, 2] / radii), np.arctan2(centred[:, 1], centred[:, 0])
+    terms = []
+    for degree in degrees:
+        for order in range(degree + 1):
+            term = (radii / radii.max()) ** degree * sph_harm_y(degree, order, *angles)
+            terms += [term.real, term.imag] if order else [term.real]
+    return np.array([term / term.std() for term in terms if term.std() > 1e-6], np.float32)

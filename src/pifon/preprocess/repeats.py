@@ -38,11 +38,11 @@ def _check(step: np.ndarray, brighter: np.ndarray, where: np.ndarray, is_balance
     if is_balanced or twice > max(once, 0.5):
         raise InputError(
             "The phases differ by more than repeats would, as the cycles of a phase-cycled "
-            "balanced SSFP do. Give their --phase-increments in degrees. Receive coils must be "
-            "combined beforehand."
+            "balanced SSFP do. Give their --phase-increments in degrees. If they are receive "
+            "coils, add --combine-coils."
         )
     raise InputError(
         "The phases differ by more than repeats would, and nothing gives them different echo "
-        "times. Give --echo-times in ms, if they are echoes. Receive coils must be combined "
-        "beforehand, and transmit channels need --phase-kind relative."
+        "times. Give --echo-times in ms, if they are echoes. Receive coils need "
+        "--combine-coils, and transmit channels need --phase-kind relative."
     )

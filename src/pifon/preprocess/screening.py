@@ -1,5 +1,7 @@
 """Telling an image that is no B1+ map or no phase, before it gives a plausible map."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,10 +9,12 @@ from pifon.data.errors import InputError
 from pifon.data.measurement import Body, Measurement
 from pifon.data.remarks import Remark
 from pifon.data.voxels import scatter
-from pifon.io.kinds import is_anatomical
+from pifon.io.kinds import is_anatomical, is_of_an_array
 from pifon.io.options import ScanOptions
 from pifon.io.sidecar import Sidecar
 from pifon.physics.medium import HIGH_FIELD
+from pifon.preprocess.bias import bias_field
+from pifon.preprocess.faults import OF_AN_ARRAY
 from pifon.preprocess.phase_files import PhaseFiles
 from pifon.preprocess.polynomials import robust_fit, smooth_basis
 
@@ -18,6 +22,8 @@ from pifon.preprocess.polynomials import robust_fit, smooth_basis
 _ANATOMICAL = 0.02
 _DARK = 0.15  # of the body's median
 _ROUGH = 0.2  # of its level, by which a magnitude's noise differs between neighbours
+_SHADED = 1.2  # the rim's brightness over the centre's
+_FEWEST_VOXELS = 2000
 _MOST_VOXELS = 600_000
 
 
@@ -74,3 +80,38 @@ def magnitude_as_phase(files: PhaseFiles, body: Body, options: ScanOptions) -> l
     if options.phase_units == "auto" and options.phase_turn is None:
         raise InputError(f"{problem} Give the phase, or state its --phase-units.")
     return [Remark("wrong-kind-of-image", problem)]
+
+
+def with_adaptive_combination_told(scan: Measurement, sidecar: Sidecar) -> Measurement:
+    """Warn of a phase that the scanner combined from an array, and note that in the protocol.
+
+    The sidecar may say so. Otherwise the image tells: an array sees the body's rim best, while a
+    volume coil is brightest at the centre. Only at high field may a large flip angle darken that.
+    """
+    if not scan.transceive:
+        return scan
+    is_testable = scan.frequency < HIGH_FIELD and scan.measured.sum() > _FEWEST_VOXELS
+    if is_of_an_array(sidecar):
+        seen = f"The receive coils were combined by {sidecar.CoilCombinationMethod}."
+    elif scan.image is not None and is_testable and (ratio := rim_over_centre(scan)) > _SHADED:
+        seen = (
+            f"The image is {ratio:.1f} times as bright at the body's rim as at its centre, as it "
+            "is when the scanner combines the coils of a receive array adaptively."
+        )
+    else:
+        return scan
+    scan = replace(scan, protocol={**scan.protocol, "combination": "adaptive"})
+    return scan.warning(Remark("receive-array", f"{seen} {OF_AN_ARRAY}"))
+
+
+def rim_over_centre(scan: Measurement) -> float:
+    """Compare the image's shading in the outer and the inner fifth of the body, across the bore."""
+    assert scan.image is not None
+    shape = scan.grid.volume_shape
+    where = scan.measured.reshape(shape)
+    shading = bias_field(scan.image.reshape(shape), where, scan.grid.spacing, degree=2)[where]
+    points = np.argwhere(where) @ scan.grid.affine[:3, :3].T
+    across = points[:, :2] - points[:, :2].mean(0)
+    radii = np.linalg.norm(across / across.std(0).clip(1e-9), axis=1)
+    inner, outer = np.quantile(radii, [0.2, 0.8])
+    return float(np.median(shading[radii >= outer]) / np.median(shading[radii <= inner]))

@@ -18,6 +18,8 @@ _REFERENCES = {
     "Liu and Nocedal, 1989": "Liu and Nocedal (1989). On the limited memory BFGS method for large "
     "scale optimization.",
     "Tipping, 2001": "Tipping (2001). Sparse Bayesian learning and the relevance vector machine.",
+    "Buehrer et al., 2009": "Buehrer, Boesiger and Kozerke (2009). Virtual body coil calibration "
+    "for phased-array imaging.",
     "Efron, 2004": "Efron (2004). Large-scale simultaneous hypothesis testing: the choice of a "
     "null hypothesis.",
     "Fisch et al., 2024": "Fisch et al. (2024). deepbet: fast brain extraction of T1-weighted MRI "
@@ -84,6 +86,8 @@ def sentences_of(maps: Maps) -> tuple[str, ...]:
     candidates = {
         _acquisition(protocol): True,
         f"{mapped} mapped with {software}.": True,
+        f"The images of {protocol.get('coils')} receive coils were summed into one virtual coil "
+        "with constant weights (Buehrer et al., 2009).": "coils" in protocol,
         "The phase was extrapolated over the echoes to an echo time of zero.": (
             len(protocol.get("echo_times", ())) > 1 and protocol.get("sequence") != "spin echo"
         ),

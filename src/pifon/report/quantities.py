@@ -77,6 +77,11 @@ def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict
         shown["phase"] = Quantity(
             "Transmit phase (rad)", cm.batlow, maps.phase, measurement.phase, "Measured", True
         )
+    if measurement.virtual_coil is not None:
+        magnitude = np.where(maps.mask, measurement.virtual_coil, np.nan)
+        shown["virtual_coil"] = Quantity(
+            "Share of the best SNR (flat is good)", cm.batlow, magnitude
+        )
     if maps.weight is not None:
         shown["weight"] = Quantity("Weight (0 is left out)", cm.grayC, maps.weight)
     return shown

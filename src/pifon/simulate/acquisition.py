@@ -10,13 +10,15 @@ from scipy.spatial.transform import Rotation
 
 from pifon.data.grid import Grid
 from pifon.data.image import Image
-from pifon.data.measurement import Case, Maps, Measurement
+from pifon.data.measurement import Body, Case, Maps, Measurement
 from pifon.data.options import Options
 from pifon.data.voxels import blocks_of
 from pifon.preprocess.averaging import Voxels
+from pifon.preprocess.coils import virtual_images
 from pifon.preprocess.companions import with_anatomy, with_magnitude
 from pifon.preprocess.kspace import find_kspace
 from pifon.preprocess.unwrap import unwrap
+from pifon.preprocess.virtual_coil import whitened
 from pifon.simulate.phantom import Noise, drop_voxels
 from pifon.simulate.voxels import central
 
@@ -45,6 +47,7 @@ class Acquisition(Options):
     pulsation: NonNegativeFloat = 0.0
     window: float = Field(default=0.0, ge=0, le=1)
     zero_filling: float = Field(default=1.0, ge=1, le=4)
+    coils: int | None = Field(default=None, ge=2, le=64)
 
 
 class Appearance(NamedTuple):
@@ -64,7 +67,7 @@ class ScannedBody:
     acquisition: Acquisition
     appearance: Appearance
     truth: Maps
-    b1minus: np.ndarray
+    b1minus: np.ndarray  # of a receive array, with its coils last
     labels: np.ndarray
     frequency: float  # Hz
     slices: int  # so many central ones are kept
@@ -87,16 +90,22 @@ class ScannedBody:
         """`noise.snr` is that of the typical label in the image."""
         rng = np.random.default_rng(seed)
         options = self.acquisition
-        image = _filtered(self._image(noise.snr, rng), options.window, self.shown.shape)
+        images = [
+            _filtered(each, options.window, self.shown.shape)
+            for each in self._images(noise.snr, rng)
+        ]
         truth = self._mean_truth()
+        image, body = images[0], Body(grid=self.shown, mask=truth.mask, image=np.abs(images[0]))
+        if options.coils:
+            signals = whitened(np.stack(images, -1)[None].astype(np.complex64))
+            body = replace(body, image=np.linalg.norm(signals[0], axis=-1))
+            (image,), body = virtual_images(signals, body)
         whole = Measurement(
-            grid=self.shown,
+            **vars(body if options.image or options.coils else replace(body, image=None)),
             kspace=find_kspace(image, self.shown.spacing) if options.image else None,
-            mask=truth.mask,
             frequency=self.frequency,
             phase=unwrap(np.angle(image), truth.mask) / 2,
             transceive=True,
-            image=np.abs(image) if options.image else None,
         )
         window = central(image.shape, (*image.shape[:2], self.slices))
         shift = np.eye(4)
@@ -124,23 +133,27 @@ class ScannedBody:
         mask = mean(self.labels >= self.appearance.mapped) > self.appearance.filled
         return replace(self.truth.moved(grid, lambda a: np.where(mask, mean(a), np.nan)), mask=mask)
 
-    def _image(self, snr: float | None, rng: np.random.Generator) -> np.ndarray:
-        """The complex image, whose angle is the transceive phase."""
+    def _images(self, snr: float | None, rng: np.random.Generator) -> list[np.ndarray]:
+        """Make each receive coil's complex image, whose angle is its transceive phase."""
         options = self.acquisition
         assert options.contrast is not None and self.truth.b1plus is not None
-        signal = np.nan_to_num(self.truth.b1plus * self.b1minus) * self._bias(rng)
-        signal *= self.appearance.brightness[options.contrast][self.labels]
-        signal /= np.median(np.abs(signal[self.labels == self.appearance.typical]))
-        image = _truncated(signal, options.refinement)
+        excited = self.truth.b1plus * self._bias(rng)
+        excited *= self.appearance.brightness[options.contrast][self.labels]
+        signals = np.nan_to_num(excited[..., None] * self.b1minus.reshape(*excited.shape, -1))
+        signals /= np.median(
+            np.linalg.norm(signals[self.labels == self.appearance.typical], axis=1)
+        )
+        images = [_truncated(each, options.refinement) for each in np.moveaxis(signals, -1, 0)]
+        shape = images[0].shape
 
-        millimetres = np.moveaxis(np.indices(image.shape), 0, -1) * 1e3 * self.grid.spacing
+        millimetres = np.moveaxis(np.indices(shape), 0, -1) * 1e3 * self.grid.spacing
         ramp = millimetres @ (options.ramp * _direction(rng))
         in_fluid = _block_means(self.labels == self.appearance.flowing, options.refinement)
         flowing = ndimage.uniform_filter(in_fluid, 3) > 0.6
-        flow = ndimage.gaussian_filter(rng.normal(size=image.shape), 0.8)
-        image = image * np.exp(1j * (ramp + options.pulsation * flowing * flow / flow.std()))
-        real, imaginary = rng.normal(0, 1 / (snr or np.inf), (2, *image.shape))
-        return image + real + 1j * imaginary
+        flow = ndimage.gaussian_filter(rng.normal(size=shape), 0.8)
+        turn = np.exp(1j * (ramp + options.pulsation * flowing * flow / flow.std()))
+        noise = rng.normal(0, 1 / (snr or np.inf), (len(images), 2, *shape))
+        return [each * turn + re + 1j * im for each, (re, im) in zip(images, noise, strict=True)]
 
     def _b1_map(self, voxels: int, rng: np.random.Generator) -> Image:
         """Means that are weighted by the signal, and so wild where there is none."""

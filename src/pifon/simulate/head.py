@@ -9,6 +9,7 @@ from pifon.data.errors import InputError
 from pifon.simulate.acquisition import BRIGHTNESS, Acquisition, Appearance, ScannedBody
 from pifon.simulate.anatomy import Label, draw_head
 from pifon.simulate.phantom import Phantom
+from pifon.simulate.sources import Helmet
 from pifon.simulate.voxels import Scanner, Tissue, central
 
 # Gabriel's Cole-Cole model, at these frequencies: εr, then σ in S/m.
@@ -21,6 +22,7 @@ _PROPERTIES = {
     Label.WHITE: ((67.8, 52.5, 43.8), (0.292, 0.342, 0.413)),
 }
 _INTENSITY = np.array([0, 0.65, 0.08, 0.2, 0.55, 0.8])  # of a T1-like image, by label
+_HELMET = 120.0  # mm: its radius
 _FIELD_OF_VIEW = np.array([160, 195, 160])  # mm
 
 
@@ -69,14 +71,22 @@ class HeadPhantom(Scanner):
         central(self.shape, self.keep)  # refuses too many slices before the long simulation
         factor = self.acquisition.refinement
         fine = self.model_copy(update={"voxel_size": np.divide(self.voxel_size, factor)})
-        phantom, labels = fine._simulated(tuple(factor * size for size in self.shape), keep=None)
-        assert phantom.b1minus is not None
+        shape = tuple(factor * size for size in self.shape)
+        phantom, labels = fine._simulated(shape, keep=None)
+        b1minus = phantom.b1minus
+        if count := self.acquisition.coils:
+            # The loops just touch, and so are smaller the more of them there are.
+            helmet = Helmet(
+                count=count, radius=_HELMET, diameter=3.4 * _HELMET / max(count, 8) ** 0.5
+            )
+            b1minus = fine.model_copy(update={"source": helmet})._simulated(shape, None)[0].b1minus
+        assert b1minus is not None
         mapped = Label.CSF if self.acquisition.mask == "brain" else Label.SCALP
         return ScannedBody(
             self.acquisition,
             Appearance(BRIGHTNESS, Label.WHITE, mapped, filled=0.501, flowing=Label.CSF),
             phantom.truth,
-            phantom.b1minus,
+            b1minus,
             labels,
             self.frequency,
             self.slices,

@@ -16,6 +16,9 @@ from pifon.data.options import Options
 from pifon.physics.medium import LIGHT_SPEED, MU0, angular, vacuum_wavenumber
 
 _LOOP_SEGMENTS = 32
+_BORE = np.array([0, 0, 1])
+_NECK = -0.5  # of the radius: the height of a helmet's opening
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
 class PlaneWave(Options):
@@ -109,18 +112,36 @@ class Loops(Options):
     stagger: float = 0.0  # mm, by which the loops lie alternately above and below the centre
 
     def elements(self) -> Iterator[Loop]:
-        turn = 2 * math.pi * (np.arange(_LOOP_SEGMENTS) + 0.5) / _LOOP_SEGMENTS
-        cos = np.cos(turn)[:, None]
-        sin = np.sin(turn)[:, None]
-        bore = np.array([0, 0, 1])
         for number in range(self.count):
             angle = 2 * math.pi * number / self.count
             outward = np.array([math.cos(angle), math.sin(angle), 0])
-            centre = self.radius * outward + (-1) ** number * self.stagger * bore
-            around = np.cross(bore, outward)
-            radius = self.diameter / 2
-            tangents = 2 * math.pi * radius / _LOOP_SEGMENTS * (cos * bore - sin * around)
-            yield Loop(1e-3 * (centre + radius * (cos * around + sin * bore)), 1e-3 * tangents + 0j)
+            centre = self.radius * outward + (-1) ** number * self.stagger * _BORE
+            yield _loop(centre, outward, self.diameter)
+
+
+class Helmet(Loops):
+    """A receive array: loops that are spread evenly over a sphere, except where the neck is."""
+
+    kind: Literal["helmet"] = "helmet"  # type: ignore[assignment]
+
+    def elements(self) -> Iterator[Loop]:
+        for number in range(self.count):
+            height = _NECK + (1 - _NECK) * (number + 0.5) / self.count
+            angle, across = _GOLDEN_ANGLE * number, math.sqrt(1 - height**2)
+            outward = np.array([across * math.cos(angle), across * math.sin(angle), height])
+            yield _loop(self.radius * outward, outward, self.diameter)
+
+
+def _loop(centre: np.ndarray, normal: np.ndarray, diameter: float) -> Loop:
+    """Make a round loop. Lengths are in mm, and the `normal` must not lie along the bore."""
+    turn = 2 * math.pi * (np.arange(_LOOP_SEGMENTS) + 0.5) / _LOOP_SEGMENTS
+    cos, sin = np.cos(turn)[:, None], np.sin(turn)[:, None]
+    around = np.cross(_BORE, normal) / np.linalg.norm(normal[:2])
+    upward = np.cross(normal, around)
+    tangents = math.pi * diameter / _LOOP_SEGMENTS * (cos * upward - sin * around)
+    return Loop(
+        1e-3 * (centre + diameter / 2 * (cos * around + sin * upward)), 1e-3 * tangents + 0j
+    )
 
 
 def _of_currents(

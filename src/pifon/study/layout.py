@@ -56,6 +56,8 @@ def index(root: Path, is_derived: bool) -> list[File]:
                     f"/{path.relative_to(root.absolute()).as_posix()}", known
                 )
                 entities = {key: str(value) for key, value in named.items() if key != "extension"}
+                if coil := re.search(r"_coil-([^_]+)", path.name):  # which pybids does not know
+                    entities["coil"] = coil[1]
                 if not path.parent.name.startswith(("sub-", "ses-")):
                     entities["datatype"] = path.parent.name  # pybids knows only the standard's
                 files.append(File(path, entities, root if is_derived else None))
@@ -84,7 +86,8 @@ def read_filters(path: Path) -> Filters:
         filters = json.loads(read_text(path))
     except ValueError as error:
         raise InputError(f"{path} is not a valid JSON file: {error}") from None
-    known = {*Config.load("bids").entities, *Config.load("derivatives").entities} - {"extension"}
+    known = {*Config.load("bids").entities, *Config.load("derivatives").entities, "coil"}
+    known.remove("extension")
     if not isinstance(filters, dict) or filters.keys() - set(ROLES):
         raise InputError(f"{path} must hold an object whose keys are among: {', '.join(ROLES)}.")
     for role, wanted in filters.items():

@@ -31,10 +31,12 @@ _NOT_OUTLINED = re.compile(r"brain|head|body|[gw]m|csf|skull|scalp|face|ribbon",
 # Of what a pipeline such as fMRIPrep writes, the first of these that there is.
 _PREFERRED: dict[str, list[dict[str, Any]]] = {
     "mask": [{"datatype": "anat"}],
+    "phase": [{"coil": "*"}],  # to the scanner's own combination of them
     "labels": [{"desc": None}, {"desc": "aseg"}],
 }
 _PREPROCESSED = {"suffix": "T1w", "desc": ["preproc", None]}
-_SEVERAL = {"phase": "echo", "real": "echo", "fractions": "label"}  # files of one image differ so
+# The files of one image differ in these entities.
+_SEVERAL = {"phase": {"echo", "coil"}, "real": {"echo", "coil"}, "fractions": {"label"}}
 
 
 @dataclass
@@ -216,7 +218,7 @@ def _options(files: list[File], filters: Filters, visit: Visit) -> dict[str, Any
             [] if filters.get(asked, {}) is None else having(among, _wanted(role, filters, asked))
         )
         preferred = (having(matching, each) for each in _PREFERRED.get(role, ()))
-        return _one_image(next(filter(None, preferred), matching), asked, _SEVERAL.get(role))
+        return _one_image(next(filter(None, preferred), matching), asked, _SEVERAL.get(role, set()))
 
     chosen = {"phase": choose("phase", raw)}
     if chosen["phase"]:
@@ -277,19 +279,19 @@ def _outlines(files: list[File], drawn: list[File], filters: Filters) -> list[Fi
     by_name = defaultdict(list)
     for file in sorted(drawn, key=lambda file: file.path.name):
         by_name[title_of(str(file.path))].append(file)
-    return [file for rivals in by_name.values() for file in _one_image(rivals, "regions", None)]
+    return [file for rivals in by_name.values() for file in _one_image(rivals, "regions", set())]
 
 
-def _one_image(files: list[File], role: str, varying: str | None) -> list[File]:
-    """The files, if they differ in nothing but the entity `varying`."""
+def _one_image(files: list[File], role: str, varying: set[str]) -> list[File]:
+    """The files, if they differ in nothing but the entities `varying`."""
     images = defaultdict(list)
     for file in sorted(files, key=lambda file: file.path):
-        entities = {key: value for key, value in file.entities.items() if key != varying}
+        entities = {key: value for key, value in file.entities.items() if key not in varying}
         images[file.path.parent, file.path.suffix, *sorted(entities.items())].append(file)
     if len(images) < 2:
         return next(iter(images.values()), [])
     rivals = [image[0] for image in images.values()]
-    keys = sorted({key for file in rivals for key in file.entities} - {varying})
+    keys = sorted({key for file in rivals for key in file.entities} - varying)
     differing = [key for key in keys if len({file.entities.get(key) for file in rivals}) > 1]
     mend = "Remove one, or name the folders to use as --derivatives"
     if differing:

@@ -17,6 +17,7 @@ class Priors(Options):
     b1_map_boundary: PositiveFloat = 0.02
     common_phase: PositiveFloat = 0.3
     ramp: PositiveFloat = 5.0
+    receive: PositiveFloat = 0.005
     motion: PositiveFloat = 0.002
 
 

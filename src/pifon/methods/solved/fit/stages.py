@@ -32,6 +32,7 @@ _FOR_DEVIATIONS = UpdateSpectra(share=0.04, resolved=0.7)
 _ESTIMATING = 4
 _WEIGHTS = InFirstRounds(_ESTIMATING, (update_weights,))
 _PRIORS = InFirstRounds(_ESTIMATING, (UpdateCurvature(4), update_variances, update_covariances))
+_FOREIGN_PHASES = {"ramp", "receive"}  # only the borders of known tissues tell them from the field
 
 
 class Stage(NamedTuple):
@@ -58,7 +59,7 @@ def stages_of(guidance: Guidance, tolerance: float) -> list[Stage]:
 
 def _starting(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
     """With no contrast yet, nothing tells the guides' place or the ramp."""
-    return [], {"ramp"}
+    return [], _FOREIGN_PHASES
 
 
 def _placing(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
@@ -68,10 +69,10 @@ def _placing(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unk
         slopes = guidance.slopes(coefficients(guidance, values))
     patterns = slopes if slopes.any() else slopes[:0]
     motion = Block("motion", "contrast", patterns, model.options.priors.motion)
-    return [motion], set() if guided(guidance, values).std() > ANATOMICAL else {"ramp"}
+    return [motion], set() if guided(guidance, values).std() > ANATOMICAL else _FOREIGN_PHASES
 
 
 def _deviating(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
     with_permittivity = model.observation.has_detailed_magnitude
     deviations = deviations_of(model.box, guidance, values, with_permittivity)
-    return [*deviations], {"tissues", "contrasts", "ramp"}
+    return [*deviations], {"tissues", "contrasts", *_FOREIGN_PHASES}

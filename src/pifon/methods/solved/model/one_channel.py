@@ -15,6 +15,9 @@ from pifon.methods.solved.model.start import find_start, loss_ratio
 from pifon.methods.solved.model.terms import B1Map, Magnitude, Phase, seen_magnitude
 from pifon.methods.solved.noise.errors import Errors
 from pifon.methods.solved.options import SolvedOptions
+from pifon.preprocess.polynomials import harmonics
+
+_RECEIVE_DEGREES = range(2, 5)  # the first degree is the ramp
 
 
 class OneChannel(Observation):
@@ -49,6 +52,11 @@ class OneChannel(Observation):
         if scan.transceive and options.fit_ramp:
             self.ramp = start.gauge.ramp
             self.blocks.append(Block("ramp", "phase", lattice.positions.T, options.priors.ramp))
+        if scan.virtual_coil is not None and lattice.active.all():
+            # Its field does not mirror the transmit field. The difference comes from the coils'
+            # own currents, and so has no curl and does not bend at the tissues' borders.
+            patterns = harmonics(lattice.positions, _RECEIVE_DEGREES)
+            self.blocks.append(Block("receive", "phase", patterns, options.priors.receive))
 
     def _add_magnitude(self, box: Box, options: SolvedOptions) -> None:
         start, priors, lattice = self.start, options.priors, self.lattice

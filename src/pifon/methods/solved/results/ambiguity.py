@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pifon.data.measurement import Measurement
 from pifon.field.box import Box, Bumps
 from pifon.field.linear import tensor
 from pifon.methods.solved.fit.rounds import Round
@@ -18,11 +19,14 @@ from pifon.methods.solved.model.guidance import gate
 from pifon.methods.solved.model.nuisances import SliceOffsets
 from pifon.methods.solved.model.start import loss_ratio
 from pifon.physics.medium import MU0, angular
+from pifon.preprocess.virtual_coil import unevenness
 
 _WALL_SHIFT = 0.15  # voxels, by which ringing displaces the phase at a wall
 _RIM = 1.5  # the phase's slope at the rim of a disc, over its mean slope
 _MAGNITUDE_ERROR = 0.1  # of what a modelled |B1+| adds to σ, if εr is known
 _RECEIVE_LENGTH = 0.012  # m between the bumps over which a receive array's phase is smooth
+_UNEVEN_COIL = 0.2  # of σ, for each unit by which the logarithm of a virtual coil varies
+_ADAPTIVE = 0.25  # of σ, for an adaptive combination, which has the phase of a single coil
 _SLOW_CHANGE = 0.09  # of σ̄: tissue does not stray so far in half of the body
 
 
@@ -78,3 +82,10 @@ def foreign_part(deviation: Tensor, box: Box, anatomy: float) -> tuple[Tensor, T
     share = anatomy * gate(size**2, _SLOW_CHANGE**2)
     # Its mean has gone into the level, and may be as large as the rest.
     return share * smooth, 2 * share * size
+
+
+def coil_error(scan: Measurement) -> float:
+    """Give the relative error of σ that the unknown magnitude of a receive array's field leaves."""
+    if scan.virtual_coil is not None:
+        return _UNEVEN_COIL * unevenness(scan)
+    return _ADAPTIVE if scan.protocol.get("combination") == "adaptive" else 0.0

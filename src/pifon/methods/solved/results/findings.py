@@ -118,7 +118,7 @@ def warnings(
     found = (
         _of_budget(final)
         + _of_guides(posterior, scan, maps, explained)
-        + _of_level(posterior, explained)
+        + _of_level(posterior, scan, explained)
     )
     found += _of_implausible(posterior, scan)
     if maps.permittivity is not None and not (
@@ -187,7 +187,7 @@ def _is_uniform(posterior: Posterior) -> bool:
     return bool(np.subtract(*np.quantile(relative, [0.9, 0.1])) < 4 * _FLAT)
 
 
-def _of_level(posterior: Posterior, explained: dict[str, float]) -> list[Remark]:
+def _of_level(posterior: Posterior, scan: Measurement, explained: dict[str, float]) -> list[Remark]:
     median, found = float(np.median(posterior.conductivity)), []
     # A smooth phase that is foreign is evidence of an array only where the model otherwise holds.
     # It does not in a body with much fat, nor in one that hardly conducts.
@@ -196,7 +196,7 @@ def _of_level(posterior: Posterior, explained: dict[str, float]) -> list[Remark]
     for cause, (least, text) in _CAUSES.items():
         if (size := posterior.ambiguities.get(cause, 0)) <= least * median:
             continue
-        if cause == "receive" and model_holds:
+        if cause == "receive" and model_holds and "combination" not in scan.protocol:
             found.append(Remark("receive-array", f"{text.format(size)} {OF_AN_ARRAY}"))
         else:
             found.append(Remark("uncertain-level", text.format(size)))

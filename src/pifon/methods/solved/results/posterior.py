@@ -26,7 +26,7 @@ from pifon.methods.solved.model.medium import (
     nearby,
     positive,
 )
-from pifon.methods.solved.results.ambiguity import ambiguities, foreign_part
+from pifon.methods.solved.results.ambiguity import ambiguities, coil_error, foreign_part
 from pifon.methods.solved.results.departures import Null, empirical_null
 from pifon.physics.medium import EPS0, angular
 from pifon.preprocess.acquired import refined
@@ -92,6 +92,7 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     systematic += nearby(_steps(deviation, lattice), lattice) ** 2  # its edge may be sharp
     causes = ambiguities(final, anatomy)
     causes["receive"] = level * foreign_spread
+    causes["coils"] = level * (1 + relative) / 2 * coil_error(scan)
     systematic += sum(each**2 for each in causes.values()) / level**2
     for cause, each in causes.items():
         parts_of_error[_PART_OF.get(cause, "shared_model")] += (each / level) ** 2
