@@ -88,13 +88,12 @@ def test_swapped_echoes_are_refused_and_reversed_ones_told(fresh, times, snr, se
     SEEDS,
     st.floats(0.15, 0.4),
 )
-def test_fat_is_named(fresh, times, snr, seed, fraction):
+def test_fat_is_seen_and_separated(fresh, times, snr, seed, fraction):
     def with_fat(signal, ms):
         return signal * (1 + fraction * (RADIUS > 8) * (np.exp(-2j * np.pi * 0.435 * ms) - 1))
 
-    assert (
-        "fat" in loaded(fresh(), train(times, snr, seed, with_fat), echo_times=times).warning_codes
-    )
+    scan = loaded(fresh(), train(times, snr, seed, with_fat), echo_times=times)
+    assert np.median(scan.fat_fraction[BODY & (RADIUS > 8)]) == pytest.approx(fraction, abs=0.1)
 
 
 @FEW

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from pifon.data.measurement import Maps
-from pifon.preprocess import freesurfer
+from pifon.preprocess import segmentations
 from pifon.preprocess.noise import NORMAL_95
 
 PROPERTIES = "conductivity", "permittivity"
@@ -116,7 +116,7 @@ def pure(where: np.ndarray) -> np.ndarray:
 def parts_of(maps: Maps) -> list[Part]:
     """List the whole mask, and then each label and each region that has a voxel in the body."""
     labels = [] if maps.labels is None else np.unique(maps.labels[maps.mask]).tolist()
-    names = {0: "unlabelled"} | freesurfer.names_of(labels) | dict(maps.legend.labels)
+    names = {0: "unlabelled"} | segmentations.names_of(labels) | dict(maps.legend.labels)
     parts = [Part(maps, "tissue", None, "whole mask")]
     parts += [Part(maps, "tissue", n, names.get(n) or f"label {n}") for n in labels]
     parts += [

@@ -25,6 +25,7 @@ class _OnGrid:
     labels: np.ndarray | None = None  # whole numbers, one for each tissue; 0 is unlabelled
     regions: np.ndarray | None = None  # whole numbers, one for each outline; 0 is outside them all
     atlas: np.ndarray | None = None  # the same for parcels, which are tabulated and not fitted
+    fat_fraction: np.ndarray | None = None  # fat's share of the signal, from 0 to 1
     legend: Legend = field(default_factory=Legend)
     protocol: Mapping[str, Any] = field(default_factory=dict)  # how it was acquired and mapped
     # (4, 4) in m: takes the reference and the labels from where their files put them to the scan

@@ -45,11 +45,13 @@ Code = Literal[
     "undetermined",
     "uncertain-level",
     "implausible-value",
+    "no-fat-fraction",
     "misfit",
     "not-converged",
     "protocols-differ",
     # Findings.
     "other-side",
+    "anatomy",
     "guides",
     "no-guides",
     "departures-not-sought",

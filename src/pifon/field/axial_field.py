@@ -17,6 +17,8 @@ _LOSSLESS = 0.1  # of |εc|: with a smaller loss, all bending passes for the bod
 
 def axial_flux(lattice: Lattice, bore: np.ndarray, field: np.ndarray) -> np.ndarray:
     """(3, voxels): the terms in Bz on the face ahead of each voxel. They have no divergence."""
+    if not lattice.active.all():
+        return np.zeros((3, lattice.size), np.complex64)
     some = slice(None, None, 1 + lattice.size // _SAMPLE)
     frame = np.vstack([np.linalg.svd(bore[None])[2][1:], bore])
     fit = np.linalg.lstsq(monomials(lattice.positions[some] @ frame.T, 2), field[some])[0]
@@ -41,3 +43,25 @@ def _induced(derivatives: np.ndarray, laplacian: complex, mean: complex) -> np.n
     doubt = _LOSSLESS**2 * abs(source) ** 2 + 1e-30
     of_coil = (relative.real * source.imag - relative.imag * source.real) * source.imag
     return derivatives - mean * of_coil / (source.imag**2 + doubt)
+
+
+def flux_of(
+    lattice: Lattice, bore: np.ndarray, across: np.ndarray, axial: np.ndarray
+) -> np.ndarray:
+    """Give the same terms for a known Bz, which is on the lattice's grid and one voxel beyond it.
+
+    With z along the `bore` and x `across` it, F = (∂z, i ∂z, −∂x − i ∂y) Bz / 2. That is the curl
+    of Bz · (i, −1, 0) / 2, which is taken on the voxels' edges so that it has no divergence.
+    """
+    direction = (1j * across - np.cross(bore, across)) / 2
+
+    def ahead(values: np.ndarray, axis: int) -> np.ndarray:
+        return (values + np.roll(values, -1, axis)) / 2
+
+    edges = [direction[a] * ahead(ahead(axial, (a + 1) % 3), (a + 2) % 3) for a in range(3)]
+
+    def slope(component: int, axis: int) -> np.ndarray:
+        return (edges[component] - np.roll(edges[component], 1, axis)) / lattice.spacing[axis]
+
+    curl = [slope((a + 2) % 3, (a + 1) % 3) - slope((a + 1) % 3, (a + 2) % 3) for a in range(3)]
+    return np.array([each[1:-1, 1:-1, 1:-1][lattice.mask] for each in curl], np.complex64)

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pifon.data.compiled import kernel
-from pifon.field.axial_field import axial_flux
 from pifon.field.lattice import Lattice
 from pifon.field.stencil import Stencil, row_sums
 from pifon.physics.bore import coupling_matrix
@@ -35,12 +34,11 @@ class Equation(NamedTuple):
 
     @classmethod
     def of(
-        cls, lattice: Lattice, bore: np.ndarray, frequency: float, field: np.ndarray | None = None
+        cls, lattice: Lattice, bore: np.ndarray, frequency: float, flux: np.ndarray | None = None
     ) -> "Equation":
-        """Bz is estimated from a rough `field`. It is neglected without one, or in one slice."""
-        flux = np.zeros((3, lattice.size), np.complex64)
-        if field is not None and lattice.active.all():
-            flux = axial_flux(lattice, bore, field)
+        """Make the equation. `flux` is F, from `axial_field`; without it, Bz is neglected."""
+        if flux is None:
+            flux = np.zeros((3, lattice.size), np.complex64)
         unit = lattice.spacing.min()
         inverse_sides = lattice.active * unit / lattice.spacing
         twist = coupling_matrix(bore, [0, 1, 2]).imag

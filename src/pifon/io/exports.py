@@ -17,7 +17,7 @@ EXPORTED = ("conductivity", "conductivity_sd", "permittivity", "permittivity_sd"
 
 def write_nifti(folder: Path, maps: Maps) -> None:
     """One file for each map, with the input's affine. Nothing if the input had none."""
-    for name in EXPORTED:
+    for name in (*EXPORTED, "fat_fraction"):
         path = folder / f"{name}.nii.gz"
         if maps.grid.nifti and getattr(maps, name) is not None:
             write_atomically(path, nifti_of(maps, name))

@@ -46,6 +46,7 @@ class ScanOptions(Options):
     regions: Addresses | None = _option("outlines, each of which gets a value of its own", "FILE")
     atlas: Address | None = _option("numbered parcels, which are tabulated and not fitted", "FILE")
     reference: Address | None = _option("an anatomical image", "FILE")
+    fat_fraction: Address | None = _option("a map of it, from 0 to 1 or in percent", "FILE")
     registration: AutoOrNo = _option(
         "auto moves the reference onto the image; no keeps it, and the labels, in place",
         default="auto",

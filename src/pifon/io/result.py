@@ -27,6 +27,7 @@ UNITS = {
     "phase": "rad",
     "weight": "from 0 to 1",
     "departure": "standard deviations",
+    "fat_fraction": "from 0 to 1",
     "labels": "as given",
     "regions": "as given",
     "atlas": "as given",

@@ -60,6 +60,8 @@ def _by_inputs(task: Task) -> tuple[str, str] | None:
     scan = task.measurement
     if scan.labels is not None or scan.reference is not None:
         return "solved", "it can use the labels or the reference image"
+    if scan.fat_fraction is not None:
+        return "solved", "it can use the fat fraction"
     if scan.regions is not None:
         return "solved", "it can fit the regions"
     if scan.has_channels:

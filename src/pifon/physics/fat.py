@@ -1,4 +1,4 @@
-"""The signal of fat beside water."""
+"""The signal of fat beside water, and its permittivity."""
 
 import numpy as np
 
@@ -12,3 +12,8 @@ def fat_signal(times: np.ndarray, frequency: float) -> np.ndarray:
     return (
         np.exp(2j * np.pi * 1e-6 * frequency * np.outer(times, _SHIFTS)) @ _SHARES / _SHARES.sum()
     )
+
+
+def fat_permittivity(frequency: float) -> float:
+    """Give fat's typical εr at a `frequency` in Hz, after Gabriel's Cole-Cole model."""
+    return float(12.4 * (frequency / 128e6) ** -0.12)

@@ -80,7 +80,7 @@ def coarsened(measurement: Measurement, factors: np.ndarray) -> Measurement:
         shares = sums(np.isfinite(array))
         return sums(np.nan_to_num(array)) / np.where(shares > 0.01, shares, np.nan)
 
-    averaged = {"phase", "magnitude", "image", "phase_weight", "virtual_coil"}
+    averaged = {"phase", "magnitude", "image", "phase_weight", "virtual_coil", "fat_fraction"}
     names = measurement.arrays().keys() & averaged
     arrays: dict[str, Any] = {name: mean(getattr(measurement, name)) for name in names}
     b1_map = measurement.original("magnitude")

@@ -1,10 +1,13 @@
 """A scan's `Body`: its mask, given or found, and the anatomy that is brought onto it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pifon.data.errors import InputError, listed
+from pifon.data.image import Image
 from pifon.data.measurement import Body
-from pifon.data.voxels import finite_or_zero
+from pifon.data.voxels import finite_or_zero, nearest_index
 from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume
 from pifon.preprocess.companions import carried, on_grid, with_anatomy
@@ -13,6 +16,8 @@ from pifon.preprocess.given_masks import told_of_air, told_what_is_left_out, wit
 from pifon.preprocess.masks import with_brain_mask, with_own_mask, with_walls_left_out
 from pifon.preprocess.outlines import with_names, with_outlines
 from pifon.preprocess.placing import Placer
+
+_COVERED = 0.8  # of the body, which a map of the fat fraction must reach
 
 
 def read_body(
@@ -49,6 +54,8 @@ def read_body(
         outlines = [carried(each, reference, motion, body) for each in outlines]
     body = with_names(with_outlines(body, outlines, bool(options.atlas)), options.model_dump())
     _check_anatomy(body, options)
+    if fat := placer.given(options.fat_fraction, _as_fraction):
+        body = _with_fat_fraction(body, fat, str(options.fat_fraction))
     return told_what_is_left_out(body, is_given=mask is not None)
 
 
@@ -73,3 +80,25 @@ def _check_anatomy(body: Body, options: ScanOptions) -> None:
         shown = body.reference[body.mask & np.isfinite(body.reference)]
         if len(np.unique(shown)) < 2:
             raise InputError(f"{options.reference} shows nothing inside the body.")
+
+
+def _as_fraction(volume: Volume) -> np.ndarray:
+    """Read a fat fraction as a share, in percent, or in thousandths as Siemens stores it."""
+    values = volume.as_real()
+    known = values[np.isfinite(values) & (values != 0)]
+    low, high = np.quantile(known, [0.05, 0.98]) if len(known) else (0, 0)
+    whole = next((each for each in (1, 100, 1000) if high < 1.3 * each), None)
+    if whole is None or low < -0.3 * whole or not len(known):
+        raise InputError(
+            f"{volume.address} has values from {low:.3g} to {high:.3g}, but a fat fraction runs "
+            "from 0 to 1, or to 100 in percent. Give fat / (water + fat), and not the fat image."
+        )
+    return (values / whole).clip(0, 1)
+
+
+def _with_fat_fraction(body: Body, fat: Image, address: str) -> Body:
+    values = on_grid(fat, body.grid, order=1)
+    if (share := np.isfinite(values[body.mask]).mean()) < _COVERED:
+        raise InputError(f"{address} covers only {share:.0%} of the body. Give a smaller --mask.")
+    filled = values[nearest_index(np.isfinite(values))]
+    return replace(body, fat_fraction=np.where(body.mask, filled, np.nan))

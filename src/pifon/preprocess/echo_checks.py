@@ -23,27 +23,17 @@ _FAT_BEAT = 0.025  # in ln |S|: the least that counts as the beat of fat against
 _EXPLAINED = 0.8  # of the beat's square
 
 
-def checked_line(
-    echoes: list[Echo], where: np.ndarray, frequency: float
-) -> tuple[Line, list[Remark]]:
+def checked_line(echoes: list[Echo], where: np.ndarray) -> tuple[Line, list[Remark]]:
     """Fit the line through the echoes that agree with one, and say what was wrong with the others.
 
     The `echoes` are in the order of their times, and their weights are their squared images.
     """
     line = line_through(echoes, where)
     sizes = np.log([echo.weight for echo in echoes]) / 2
-    times = np.array([echo.time for echo in echoes])
     failing = failing_share(line, where)
     # With three echoes, a bipolar readout's own phase can take up that of two swapped echoes.
     if failing or (len(echoes) == 3 and failing_share(line_through(echoes, where, False), where)):
         _refuse_another_order(echoes, sizes, where)
-    if (share := _fat_share(sizes, times, where, frequency)) > _FAT_SHARE:
-        text = (
-            f"In {share:.0%} of the body the echoes' images beat as fat does beside water. Fat "
-            "shifts the phase of gradient echoes, so the map is wrong there and around it. Use a "
-            "spin echo, or a mask that leaves the fat out."
-        )
-        return line, [Remark("fat", text)]
     if not failing:
         return line, _of_brightness(sizes)
 
@@ -128,10 +118,12 @@ def _of_brightness(sizes: np.ndarray) -> list[Remark]:
     return [Remark("echoes", text)]
 
 
-def _fat_share(sizes: np.ndarray, times: np.ndarray, where: np.ndarray, frequency: float) -> float:
-    """Give the share of the body in which ln |S| strays from a decay as fat would make it."""
+def shows_fat(echoes: list[Echo], where: np.ndarray, frequency: float) -> bool:
+    """Tell whether ln |S| strays from a decay in much of the body, as fat would make it."""
+    sizes = np.log([echo.weight for echo in echoes]) / 2
+    times = np.array([echo.time for echo in echoes])
     if len(times) < 3:
-        return 0.0
+        return False
     decay = np.column_stack([np.ones(len(times)), times / times[-1]])
     beyond_decay = np.eye(len(times)) - decay @ np.linalg.pinv(decay)
     own = beyond_decay @ sizes
@@ -142,4 +134,4 @@ def _fat_share(sizes: np.ndarray, times: np.ndarray, where: np.ndarray, frequenc
     unexplained = squares + np.min(np.sum(patterns**2, 1)[:, None] - 2 * patterns @ beats, 0)
     noise = robust_sd(own - beats) / np.sqrt(3 ** np.count_nonzero(np.array(where.shape) > 1))
     is_clear = squares / len(times) > max(_FAT_BEAT, _SIGNIFICANT * noise) ** 2
-    return float(np.mean(is_clear & (unexplained < (1 - _EXPLAINED) * squares)))
+    return bool(np.mean(is_clear & (unexplained < (1 - _EXPLAINED) * squares)) > _FAT_SHARE)

@@ -14,13 +14,14 @@ from pifon.data.voxels import nearest_index
 from pifon.preprocess.averaging import Voxels
 from pifon.preprocess.bias import bias_field
 from pifon.preprocess.classes import tissue_fractions
-from pifon.preprocess.freesurfer import tissue_of
+from pifon.preprocess.segmentations import tissue_of
 
-Source = Literal["labels", "reference", "image", "regions"]
+Source = Literal["labels", "reference", "image", "regions", "fat"]
 MOST_TISSUES = 256
 _MARGIN = 0.006  # m around the body, into which a guide may yet be moved
 _UNRINGING = 0.1, 0.8, 0.1
 _DIFFUSIONS = 4
+_LEAN, _ADIPOSE = 0.04, 0.9  # the fat fractions of lean tissue and of adipose tissue
 _RIM = 0.25  # of a class: with less of it off the body's surface, it is only a rim
 _EDGE = np.float32(3)  # times the lower quartile of the steps between neighbours
 
@@ -44,6 +45,12 @@ class Guide(NamedTuple):
     affine: np.ndarray
     tissues: list[Part]
     tissue_of: dict[int, int]  # by label, if it has labels
+    fat: Image | None = None  # each voxel's share of fat, which is then one more tissue, the last
+
+    @property
+    def size(self) -> int:
+        """The number of its tissues."""
+        return len(self.tissues) + (self.fat is not None)
 
     def shares(self, voxels: Voxels) -> Iterator[np.ndarray]:
         """Of each voxel, for one tissue after another."""
@@ -53,19 +60,33 @@ class Guide(NamedTuple):
     def fractions(self, voxels: Voxels) -> np.ndarray:
         """(tissues, voxels). Where a guide ends within a voxel, its part stands for the whole."""
         shares = np.array(list(self.shares(voxels)))
-        return shares / shares.sum(0).clip(0.1)
+        shares /= shares.sum(0).clip(0.1)
+        if self.fat is None:
+            return shares
+        fat = self.fat_in(voxels)
+        return np.vstack([shares * (1 - fat), fat])
+
+    def fat_in(self, voxels: Voxels) -> np.ndarray:
+        """Give each voxel's share of fat."""
+        if self.fat is None:
+            return np.zeros(voxels.mask.sum(), np.float32)
+        return voxels.averager(self.fat.affine)(self.fat.values)
 
     def painted(self, values: np.ndarray) -> np.ndarray:
         """Its own grid, with these values of the tissues."""
         shape = np.max([[side.stop for side in box] for box, _ in self.tissues], 0)
         image = np.zeros(shape, np.float32)
-        for value, (box, shares) in zip(values, self.tissues, strict=True):
+        for value, (box, shares) in zip(values, self.tissues, strict=False):
             image[box] += np.float32(value / 255) * shares
         return image
 
+    @property
+    def is_movable(self) -> bool:
+        return self.source not in ("image", "fat")
+
     def moved(self, motion: np.ndarray) -> "Guide":
-        """By this (4, 4) motion, unless it is the scan's own image."""
-        return self if self.source == "image" else self._replace(affine=motion @ self.affine)
+        """By this (4, 4) motion, unless it is on the scan's own voxels."""
+        return self if not self.is_movable else self._replace(affine=motion @ self.affine)
 
 
 def guides_of(measurement: Measurement, map_: Callable[..., Iterable[Guide]] = map) -> list[Guide]:
@@ -75,7 +96,22 @@ def guides_of(measurement: Measurement, map_: Callable[..., Iterable[Guide]] = m
     """
     makers = {"labels": label_guide, "reference": _reference_guide, "image": _image_guide}
     present = [make for name, make in makers.items() if getattr(measurement, name) is not None]
-    return list(map_(lambda make: make(measurement), present))
+    guides = list(map_(lambda make: make(measurement), present))
+    if (share := fat_share(measurement)) is None:
+        return guides
+    # Labels of organs say nothing of fat, so it takes its share of each of their tissues.
+    affine = measurement.grid.affine
+    if measurement.labels is None:
+        guides.insert(0, Guide("fat", affine, [Part.of(np.ones(share.shape))], {}))
+    return [guides[0]._replace(fat=Image(share, affine)), *guides[1:]]
+
+
+def fat_share(measurement: Measurement) -> np.ndarray | None:
+    """Give the share of each voxel that is adipose tissue, which itself holds some water."""
+    if measurement.fat_fraction is None:
+        return None
+    values = measurement.fat_fraction[nearest_index(np.isfinite(measurement.fat_fraction))]
+    return ((values - _LEAN) / (_ADIPOSE - _LEAN)).clip(0, 1).astype(np.float32)
 
 
 def _reference_guide(measurement: Measurement) -> Guide:

@@ -2,8 +2,6 @@
 
 from collections.abc import Collection
 
-import numpy as np
-
 # Each tissue goes by the first of its labels.
 _TISSUES = {
     "white matter": [2, 41, 85, 192, *range(251, 256), *range(3000, 5003)],
@@ -15,7 +13,7 @@ _TISSUES = {
     "choroid plexus and vessels": [31, 63, 30, 62],
     "white matter lesions": [77, 78, 79],
 }
-_FIRST = {label: labels[0] for labels in _TISSUES.values() for label in labels}
+FIRST = {label: labels[0] for labels in _TISSUES.values() for label in labels}
 _KNOWN_SHARE = 0.8  # a parcellation numbered 1, 2, 3, ... has many labels that FreeSurfer lacks
 _PAIRED = {
     "Cerebral-White-Matter": (2, 41),
@@ -68,17 +66,7 @@ supramarginal frontalpole temporalpole transversetemporal insula
 def is_freesurfers(labels: Collection[int]) -> bool:
     """Tell FreeSurfer's numbers by both hemispheres' white matter, and by their gaps."""
     given = set(labels) - {0}
-    return {2, 41} <= given and len(given & _FIRST.keys()) >= _KNOWN_SHARE * len(given)
-
-
-def tissue_of(labels: np.ndarray) -> np.ndarray:
-    """For each of a segmentation's distinct labels, give one that stands for its tissue.
-
-    Only FreeSurfer's are merged.
-    """
-    if not is_freesurfers(labels.tolist()):
-        return labels
-    return np.array([_FIRST.get(label, label) for label in labels.tolist()])
+    return {2, 41} <= given and len(given & FIRST.keys()) >= _KNOWN_SHARE * len(given)
 
 
 def names_of(labels: Collection[int]) -> dict[int, str]:

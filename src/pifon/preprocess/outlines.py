@@ -14,7 +14,7 @@ from pifon.data.legend import Legend, Region
 from pifon.data.measurement import AnyBody, Body
 from pifon.data.remarks import Remark
 from pifon.io.names import fraction_names, names_beside, title_of
-from pifon.preprocess import freesurfer
+from pifon.preprocess import freesurfer, segmentations
 from pifon.preprocess.companions import on_grid, with_labels
 
 # A file of --regions is an atlas if it has more numbers, over a larger share of the body.
@@ -90,9 +90,9 @@ def named(
     problems = []
 
     def names_of(address: str | None, numbers: Collection[int], is_outline: bool) -> dict[int, str]:
-        known = freesurfer.names_of(numbers)
+        known = segmentations.names_of(numbers)
         try:
-            return known | names_beside(address, is_outline, is_freesurfers=bool(known))
+            return known | names_beside(address, is_outline, freesurfer.is_freesurfers(numbers))
         except InputError as error:
             problems.append(f"{error} The labels keep their numbers.")
             return known

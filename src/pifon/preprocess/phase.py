@@ -13,7 +13,6 @@ from pifon.io.kinds import family_of
 from pifon.io.options import ScanOptions
 from pifon.physics.medium import conductivity_of
 from pifon.preprocess import balanced, faults
-from pifon.preprocess.echo_checks import checked_line
 from pifon.preprocess.echoes import Echo
 from pifon.preprocess.estimates import estimate
 from pifon.preprocess.kspace import find_kspace
@@ -21,6 +20,7 @@ from pifon.preprocess.noise import voxel_weights
 from pifon.preprocess.phase_files import PhaseFiles, echo_times
 from pifon.preprocess.phase_units import find_turn, turn_of_wraps
 from pifon.preprocess.repeats import averaged
+from pifon.preprocess.time_zero import at_time_zero
 from pifon.preprocess.unwrap import TURN, unwrap
 
 _IN_BANDS = 0.01  # of a voxel's weight
@@ -98,28 +98,14 @@ def _combined(
         echoes = [Echo(p[where], w, t) for p, w, t in zip(phases, weights, times, strict=True)]
         is_balanced = family_of(files.phases[0].sidecar) == "balanced"
         by_time = [[echo for echo in echoes if echo.time == time] for time in sorted(set(times))]
+        scan = scan.noting(_combination(times))
         if len(by_time) == 1:
-            combined, warnings = averaged(echoes, where, is_balanced), list[Remark]()
+            phase, weight, _ = averaged(echoes, where, is_balanced)
         else:
-            combined, warnings = _at_time_zero(by_time, where, is_balanced, scan.frequency)
-        phase, weight, _ = combined
-        scan = replace(scan, warnings=(*scan.warnings, *warnings)).noting(_combination(times))
+            (phase, weight, _), scan = at_time_zero(by_time, scan, is_balanced)
     else:
         return np.where(where, phases[0], np.nan), scan
     return scatter(phase, where), replace(scan, phase_weight=scatter(weight, where))
-
-
-def _at_time_zero(
-    by_time: list[list[Echo]], where: np.ndarray, is_balanced: bool, frequency: float
-) -> tuple[Echo, list[Remark]]:
-    """Extrapolate the echoes, of each of which there may be several repeats."""
-    if len({len(repeats) for repeats in by_time}) > 1:
-        by_time = [[averaged(repeats, where, is_balanced)] for repeats in by_time]
-    # B0 changes from one repeat to the next with breathing, so each gets a line of its own.
-    found = [checked_line(list(train), where, frequency) for train in zip(*by_time, strict=True)]
-    warnings = next((each for _, each in found if each), [])
-    starts = [line.at_zero for line, _ in found]
-    return averaged(starts, where, is_balanced) if len(starts) > 1 else starts[0], warnings
 
 
 def _unwrapped(

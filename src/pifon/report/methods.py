@@ -20,6 +20,8 @@ _REFERENCES = {
     "Tipping, 2001": "Tipping (2001). Sparse Bayesian learning and the relevance vector machine.",
     "Buehrer et al., 2009": "Buehrer, Boesiger and Kozerke (2009). Virtual body coil calibration "
     "for phased-array imaging.",
+    "Bydder et al., 2011": "Bydder et al. (2011). Constraining the initial phase in water-fat "
+    "separation.",
     "Efron, 2004": "Efron (2004). Large-scale simultaneous hypothesis testing: the choice of a "
     "null hypothesis.",
     "Fisch et al., 2024": "Fisch et al. (2024). deepbet: fast brain extraction of T1-weighted MRI "
@@ -91,6 +93,9 @@ def sentences_of(maps: Maps) -> tuple[str, ...]:
         "The phase was extrapolated over the echoes to an echo time of zero.": (
             len(protocol.get("echo_times", ())) > 1 and protocol.get("sequence") != "spin echo"
         ),
+        "Water and fat were separated with one common phase (Bydder et al., 2011).": (
+            protocol.get("separated")
+        ),
         _PHASES.get(protocol.get("phase", ""), "").format(channels=protocol.get("channels")): True,
         "A measured B1+ map gave the magnitude of the field.": "B1+ map" in inputs,
         "The brain was extracted with deepbet (Fisch et al., 2024).": protocol.get("mask")
@@ -100,6 +105,8 @@ def sentences_of(maps: Maps) -> tuple[str, ...]:
         ),
         _VARIANTS.get(variant, "A method of the authors' own computed the maps."): True,
         f"The model took its anatomy from the {_joined(guides)}.": is_solved and guides,
+        "The field's boundary values came from a coarse full-wave model of the body in a generic "
+        "birdcage coil.": maps.finding("anatomy"),
         "Each outlined region had an unknown of its own.": is_solved and maps.regions is not None,
         "A linear ramp of the phase was fitted as well.": maps.finding("ramp"),
         "The magnitude of B1+ was not measured, and followed from the model.": (

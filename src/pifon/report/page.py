@@ -29,6 +29,7 @@ _TITLES = {
     "magnitude": "B1+ magnitude",
     "phase": "B1+ phase",
     "channels": "Transmit channels",
+    "fat_fraction": "Fat fraction",
     "virtual_coil": "Magnitude of the virtual coil",
     "weight": "Weight of each voxel",
     "losses": "Losses",

@@ -77,6 +77,8 @@ def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict
         shown["phase"] = Quantity(
             "Transmit phase (rad)", cm.batlow, maps.phase, measurement.phase, "Measured", True
         )
+    if maps.fat_fraction is not None:
+        shown["fat_fraction"] = Quantity("Fat / (water + fat)", cm.batlow, maps.fat_fraction)
     if measurement.virtual_coil is not None:
         magnitude = np.where(maps.mask, measurement.virtual_coil, np.nan)
         shown["virtual_coil"] = Quantity(

@@ -14,6 +14,7 @@ PHANTOMS = {
     "mie": "pifon.simulate.mie:MiePhantom",
     "voxels": "pifon.simulate.voxels:VoxelPhantom",
     "head": "pifon.simulate.head:HeadPhantom",
+    "torso": "pifon.simulate.torso:TorsoPhantom",
     "random": "pifon.simulate.random_body:RandomPhantom",
     "saline": "pifon.simulate.saline:SalinePhantom",
 }

@@ -17,6 +17,7 @@ _INPUTS = {
     "magnitude": "B1+ map",
     "image": "magnitude image",
     "reference": "anatomical image",
+    "fat_fraction": "fat fraction",
     "labels": "tissue labels",
 }
 
@@ -26,7 +27,7 @@ def completed(maps: Maps, task: Task, legend: Legend, variant: str, is_simulated
     scan = task.measurement
     numbered: dict[str, Any] = {
         name: getattr(scan, name)
-        for name in ("labels", "regions", "atlas")
+        for name in ("labels", "regions", "atlas", "fat_fraction")
         if getattr(maps, name) is None
     }
     protocol = {

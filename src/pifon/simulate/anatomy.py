@@ -21,12 +21,12 @@ def draw_head(points: np.ndarray, seed: int) -> np.ndarray:
     radius = np.linalg.norm(points / semi_axes, axis=-1).clip(1e-6)
     slope = np.linalg.norm(points / semi_axes**2, axis=-1).clip(1e-9) / radius
     depth = (1 - radius) / slope  # mm below the skin, near it
-    below_skull = depth - 11 - 0.7 * _waves(rng, points, 70)[0]
+    below_skull = depth - 11 - 0.7 * waves(rng, points, 70)[0]
 
     # Sulci are the sheets on which a random field vanishes. Taking the field near the
     # surface makes them run inward.
-    folds, steepness = _waves(rng, points / np.sqrt(radius[..., None]), 36)
-    floor = 21 + 4 * _waves(rng, points, 50)[0]
+    folds, steepness = waves(rng, points / np.sqrt(radius[..., None]), 36)
+    floor = 21 + 4 * waves(rng, points, 50)[0]
     to_sulcus = np.hypot(folds / steepness, (below_skull - floor).clip(0))
     to_fissure = np.hypot(points[..., 0] - 1.0 - 0.4 * folds, (below_skull - 38).clip(0))
     into_brain = np.minimum(below_skull - 2.5, np.minimum(to_sulcus, to_fissure) - 0.8)
@@ -44,7 +44,7 @@ def draw_head(points: np.ndarray, seed: int) -> np.ndarray:
     return labels
 
 
-def _waves(
+def waves(
     rng: np.random.Generator, points: np.ndarray, wavelength: float, count: int = 24
 ) -> tuple[np.ndarray, np.ndarray]:
     """A random field of unit variance and one wavelength in mm, and the length of its gradient."""

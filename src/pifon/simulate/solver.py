@@ -27,8 +27,10 @@ AXES = range(3)
 class Scatterer:
     """A body, given as εc (x, y, z) on voxels of `spacing` in m, centred on the origin."""
 
-    def __init__(self, eps_c: np.ndarray, spacing: np.ndarray, frequency: float) -> None:
-        self.spacing, self.frequency = spacing, frequency
+    def __init__(
+        self, eps_c: np.ndarray, spacing: np.ndarray, frequency: float, quiet: bool = False
+    ) -> None:
+        self.spacing, self.frequency, self.quiet = spacing, frequency, quiet
         self.k0 = vacuum_wavenumber(frequency)
         # A margin of air holds the differences of A, so that `roll` never wraps into the body.
         contrast = np.pad(eps_c - 1, [(1, 2)] * 3)
@@ -59,6 +61,7 @@ class Scatterer:
             contrast / (contrast + 1),  # makes the flux density the unknown
             tolerance,
             max_iterations,
+            self.quiet,
         )
         # ∇∇·A has no curl.
         electric = incident + self.k0**2 * self._potential(spread(polarisation))
@@ -68,6 +71,16 @@ class Scatterer:
             curl = self._forward(electric[c], b) - self._forward(electric[b], c)
             field.append(1j / angular(self.frequency) * (curl + curl.roll(-1, a)) / 2)
         return torch.stack(field)[:, 1:-2, 1:-2, 1:-2].numpy()
+
+    def of_both_drives(
+        self, source: PlaneWave | RotatingField | Birdcage, tolerance: float = 1e-4
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give B for the drive that transmits, and for the opposite one."""
+        transmit, receive = self.incident(source, 1), self.incident(source, -1)
+        # Solve for the two linear modes: a rotating one has Σ E² = 0, on which COCR breaks down.
+        even = self.magnetic_field((transmit + receive) / 2, tolerance)
+        odd = self.magnetic_field((transmit - receive) / 2, tolerance)
+        return even + odd, even - odd
 
     def incident(
         self, source: PlaneWave | RotatingField | Birdcage | Loop, sense: int = 1
@@ -100,6 +113,7 @@ def _conjugate_residuals(
     preconditioner: Tensor,
     tolerance: float,
     max_iterations: int,
+    quiet: bool,
 ) -> Tensor:
     """COCR (Sogabe and Zhang, 2007). The operator is complex symmetric, which SciPy cannot use."""
     solution = torch.zeros_like(right)
@@ -108,7 +122,7 @@ def _conjugate_residuals(
     if not right.any():
         return solution
     previous, error = torch.ones(()), 1.0
-    with progress_bar("Simulating the field", total=-np.log10(tolerance)) as show:
+    with progress_bar("Simulating the field", -np.log10(tolerance), quiet) as show:
         for _ in range(max_iterations):
             search = preconditioner * residual
             mapped = operator(search)
@@ -145,9 +159,5 @@ def solve_fields(
         fields = [scatterer.magnetic_field(scatterer.incident(loop)) for loop in source.elements()]
         bx, by, bz = np.stack(fields, -1)
         return {"b1plus": (bx + 1j * by) / 2, "b1minus": (bx - 1j * by) / 2, "bz": bz}
-    transmit, receive = scatterer.incident(source, 1), scatterer.incident(source, -1)
-    # Solve for the two linear modes: a rotating one has Σ E² = 0, on which COCR breaks down.
-    even = scatterer.magnetic_field((transmit + receive) / 2)
-    odd = scatterer.magnetic_field((transmit - receive) / 2)
-    (bx, by, bz), (receive_x, receive_y, _) = even + odd, even - odd
+    (bx, by, bz), (receive_x, receive_y, _) = scatterer.of_both_drives(source)
     return {"b1plus": (bx + 1j * by) / 2, "b1minus": (receive_x - 1j * receive_y) / 2, "bz": bz}

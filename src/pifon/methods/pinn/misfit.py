@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from pifon.data.measurement import Measurement
+from pifon.field.axial_field import axial_flux
 from pifon.field.box import Box
 from pifon.field.equation import Equation
 from pifon.field.forward import ForwardModel, Solution
@@ -41,7 +42,8 @@ class SolvedMisfit:
         self.data = np.nan_to_num(scan.signal[scan.mask] / scale).astype(np.complex64)
         self.precision = _precision(voxel_weights(scan)[scan.mask], self.data - self.field, lattice)
 
-        equation = Equation.of(lattice, scan.grid.bore, scan.frequency, self.field)
+        flux = axial_flux(lattice, scan.grid.bore, self.field)
+        equation = Equation.of(lattice, scan.grid.bore, scan.frequency, flux)
         self.forward = ForwardModel(lattice, [equation], _MOST_ITERATIONS)
 
         # In a uniform medium, Bz adds nothing.

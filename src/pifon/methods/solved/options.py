@@ -4,7 +4,9 @@ from typing import Literal
 
 from pydantic import PositiveFloat, PositiveInt
 
+from pifon.data.measurement import Measurement
 from pifon.data.options import Options
+from pifon.preprocess.extent import is_below_the_neck
 
 
 class Priors(Options):
@@ -18,6 +20,7 @@ class Priors(Options):
     common_phase: PositiveFloat = 0.3
     ramp: PositiveFloat = 5.0
     receive: PositiveFloat = 0.005
+    body_model: PositiveFloat = 0.01
     motion: PositiveFloat = 0.002
 
 
@@ -31,8 +34,15 @@ class SolvedOptions(Options):
     solver_iterations: PositiveInt = 200
     most_voxels: PositiveInt = 2_500_000
     permittivity: PositiveFloat | Literal["auto"] = "auto"
+    anatomy: Literal["auto", "head", "body"] = "auto"
     fit_ramp: bool = True
     discount_outliers: bool = True
     uncertainty: bool = True
     priors: Priors = Priors()
     blocks: list[str] = []  # noqa: RUF012  # pydantic copies it
+
+    def is_body(self, scan: Measurement) -> bool:
+        """Tell whether the scan gets the model of a body. That needs one channel and a volume."""
+        if scan.has_channels or min(scan.grid.volume_shape) == 1 or self.anatomy == "head":
+            return False
+        return self.anatomy == "body" or is_below_the_neck(scan)

@@ -17,6 +17,7 @@ from pifon.methods.solved.model.guidance import Guidance
 from pifon.methods.solved.model.medium import Medium, guided, positive
 from pifon.methods.solved.model.scan import Model
 from pifon.methods.solved.noise.errors import Errors
+from pifon.physics.fat import fat_permittivity
 
 
 class Round:
@@ -46,8 +47,9 @@ class Round:
         plain = added_up([b for b in free if not isinstance(b, Deviation)], values, held_parts)
         self.expected = 1 + plain["contrast"]  # σ over σ̄, without the deviations
         relative = guided(guidance, values)
-        median = float(relative.median().clamp(min=0.1))
-        medium = Medium(model.observation.typical, guidance.mixed(relative), median)
+        median = float(guidance.lean(relative).median().clamp(min=0.1))
+        fat = guidance.fat, fat_permittivity(model.measurement.frequency)
+        medium = Medium(model.observation.typical, guidance.mixed(relative), median, *fat)
         forward = model.forward.with_equations(model.observation.equations(plain))
         self.objective = Objective(model, forward, medium, free, held_parts)
         self.simulated = self.objective.simulate(values, Guess.of(state.fields), ACCURATE)

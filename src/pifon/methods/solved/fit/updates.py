@@ -37,7 +37,10 @@ def update_weights(now: Round) -> None:
     trusts = [torch.ones_like(weights) for weights in full]
     if model.options.discount_outliers:
         relative = guided(now.guidance, now.state.values)
-        flowing, shown = 2 * nearby(fluid(relative), model.lattice), _shown(now, relative)
+        flowing, shown = (
+            2 * nearby(fluid(relative, now.guidance), model.lattice),
+            _shown(now, relative),
+        )
         for n, (term, residual) in enumerate(zip(terms, now.residuals, strict=True)):
             found = without_outliers(now.errors[n], residual, full[n], term.sampled(flowing))
             now.errors[n], trusts[n] = found
@@ -97,7 +100,9 @@ def update_variances(now: Round) -> None:
     gradients = {b.name: each for b, each in zip(now.objective.free, found.by, strict=True)}
     curvatures = {each.names[0]: each.values for each in now.curvatures}
     trust = (now.trust / now.trust.quantile(0.25)).clamp(max=1) * torch.from_numpy(lattice.inner)
-    doubts = variances.Doubts(equation_error(now.expected, lattice), trust, fluid(now.expected))
+    doubts = variances.Doubts(
+        equation_error(now.expected, lattice), trust, fluid(now.expected, now.guidance)
+    )
     smoothing = 1.0 if options.smoothing == "auto" else options.smoothing
 
     values, priors, shared = dict(state.values), dict(state.variances), dict(state.shared)

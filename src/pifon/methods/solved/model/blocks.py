@@ -20,6 +20,8 @@ Part = Literal[
     "mirror",  # 0 if a B1+ map shows B1+, and 1 if it shows B1−
     "boundary_phase",  # rad: the field's on the boundary, less the data's
     "boundary_magnitude",  # the same for the magnitude, over its median
+    "asymmetry",  # ln |B1+ / B1−| / 2 on the boundary of a body, less its full-wave model's
+    "split",  # rad: the same for half the difference of their phases
 ]
 PARTS: tuple[Part, ...] = get_args(Part)
 Parts = dict[Part, Tensor]

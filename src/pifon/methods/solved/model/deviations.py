@@ -12,6 +12,7 @@ from pifon.methods.solved.model.medium import guided
 OVERLAP = 5.0  # so many bumps share what the data say of one place
 _SPACINGS = 0.002, 0.032  # m: the least and the greatest between bumps
 _STRUCTURE = 0.008  # m between the bumps which scale what the guides show
+_IN_FAT = 0.2  # of a deviation's size elsewhere, since fat hardly conducts
 _LARGE = 0.15  # of the body: such a tissue has a slow change of its own
 
 
@@ -52,11 +53,11 @@ class PlainDeviation(Deviation):
 
     def effect(self, values: Tensor) -> Tensor:
         field = self.field(values)
-        return field + (1 + field**2).sqrt() - 1
+        return self.carrier * (field + (1 + field**2).sqrt() - 1)
 
     def slope(self, values: Tensor) -> Tensor:
         field = self.field(values)
-        return 1 + field / (1 + field**2).sqrt()
+        return self.carrier * (1 + field / (1 + field**2).sqrt())
 
 
 def deviations_of(
@@ -66,7 +67,7 @@ def deviations_of(
     finest = max(_SPACINGS[0], box.spacing[np.array(box.shape) > 1].min())
     doublings = max(0, round(np.log2(_SPACINGS[1] / finest)))
     sizes = [Bumps(box, finest * 2**n) for n in range(1 + doublings)]
-    everywhere = torch.ones(box.lattice.size)
+    everywhere = 1 - (1 - _IN_FAT) * guidance.fat
     found: list[Deviation] = [PlainDeviation("plain", "contrast", sizes, everywhere)]
     if with_permittivity:
         found.append(Deviation("permittivity", "permittivity", sizes[-3:], everywhere))

@@ -41,7 +41,7 @@ class Guidance:
     @cached_property
     def counts(self) -> list[int]:
         """Of each guide's tissues."""
-        return [len(guide.tissues) for guide in self.guides] or [0]
+        return [guide.size for guide in self.guides] or [0]
 
     @cached_property
     def fractions(self) -> Tensor:
@@ -50,6 +50,17 @@ class Guidance:
             lambda each: each.moved(self.motion).fractions(self.voxels), self.guides
         )
         return tensor(np.vstack([np.zeros((0, self.voxels.mask.sum()), np.float32), *rows]))
+
+    @cached_property
+    def fat(self) -> Tensor:
+        """Each voxel's share of fat, which is zero without a map of it."""
+        if not self.guides or self.guides[0].fat is None:
+            return torch.zeros(int(self.voxels.mask.sum()))
+        return self.fractions[self.counts[0] - 1]
+
+    def lean(self, values: Tensor) -> Tensor:
+        """Select the values of the voxels that are not mostly fat, if there are any."""
+        return values[is_lean] if (is_lean := self.fat < 0.5).any() else values
 
     @cached_property
     def members(self) -> Tensor:
@@ -125,13 +136,13 @@ class Guidance:
     def _gradient(self, guide: Guide, values: Tensor) -> np.ndarray:
         """(3, voxels): of the map of one guide's `values`, by a shift of that guide."""
         gradient = np.zeros((3, len(self._points)), np.float32)
-        if guide.source != "image":
+        if guide.is_movable:
             image = guide.painted(values.numpy())
             affine = self.motion @ guide.affine
             means = self.voxels.averager(affine)
             for axis, nudge in enumerate(_NUDGE * np.linalg.inv(affine[:3, :3]).T):
                 gradient[axis] = (means(image, nudge) - means(image, -nudge)) / (2 * _NUDGE)
-        return gradient
+        return gradient * (1 - guide.fat_in(self.voxels))
 
     def stepped(self, step: np.ndarray) -> np.ndarray:
         """The motion after a shift, and a turn that moves a typical voxel so far. Both in m."""
@@ -148,7 +159,7 @@ class Guidance:
 
     def settled(self) -> np.ndarray:
         """The `motion`. Guides that were drawn on the scan's voxels stay, unless plainly off."""
-        movable = [guide.affine for guide in self.guides if guide.source != "image"]
+        movable = [guide.affine for guide in self.guides if guide.is_movable]
         if not all(is_reordering(np.linalg.solve(a, self.voxels.affine).round(6)) for a in movable):
             return self.motion
         voxels = self.shift(unit=np.linalg.norm(self.voxels.affine[:3, :3], axis=0))[1]

@@ -43,16 +43,20 @@ class Medium(NamedTuple):
     typical: tuple[float, float]  # σ in S/m and εr, where the fit starts
     mixed: Tensor  # see `Guidance.mixed`
     median: float  # of σ over σ̄, which has the typical εr
+    fat: Tensor  # see `Guidance.fat`
+    fat_permittivity: float
 
     def properties(self, parts: Parts, as_seen: bool = False) -> Properties:
         """Currents cross some layers in a voxel in series, so the field sees less than the mean."""
         relative = positive(1 + parts["contrast"])
         if as_seen:
             relative = relative * torch.exp(-_MIXING * self.mixed)
-        following = FOLLOWING * ((relative + _DRY) / (self.median + _DRY)).log()
+        lean = 1 - self.fat
+        following = FOLLOWING * ((relative + _DRY) / (lean * self.median + _DRY)).log()
         return Properties(
             self.typical[0] * parts["level"].exp() * relative,
-            self.typical[1] * (parts["permittivity"] + following).exp(),
+            self.typical[1] * lean * (parts["permittivity"] + following).exp()
+            + self.fat_permittivity * self.fat,
         )
 
 
@@ -124,9 +128,9 @@ def equation_error(relative: Tensor, lattice: Lattice) -> Tensor:
     return CONTRAST_ERROR * nearby(contrast * contrast.clamp(max=1), lattice)
 
 
-def fluid(relative: Tensor) -> Tensor:
+def fluid(relative: Tensor, guidance: Guidance) -> Tensor:
     """From 0 to 1: how much each voxel's σ is like that of CSF."""
-    return gate(relative**2, (_FLUID * relative.quantile(_SOLID)) ** 2)
+    return gate(relative**2, (_FLUID * guidance.lean(relative).quantile(_SOLID)) ** 2)
 
 
 def nearby(sizes: Tensor, lattice: Lattice) -> Tensor:

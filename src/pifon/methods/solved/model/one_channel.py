@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from pifon.data.measurement import Measurement
+from pifon.field.axial_field import axial_flux
 from pifon.field.box import Box
 from pifon.field.equation import Equation
 from pifon.field.linear import tensor
@@ -72,10 +73,16 @@ class OneChannel(Observation):
             self.blocks.append(Block("mirror", "mirror", np.ones((1, lattice.size)), 1.0))
 
     def equations(self, parts: Parts) -> list[Equation]:
-        field = None
-        if self.estimates_bz:
-            field = self.first_fields[0] * np.exp(-self.turning * parts["phase"].numpy())
-        return [Equation.of(self.lattice, bore, self.scan.frequency, field) for bore in self.bores]
+        field = self.first_fields[0] * np.exp(-self.turning * parts["phase"].numpy())
+        return self._with_fluxes([axial_flux(self.lattice, bore, field) for bore in self.bores])
+
+    def _with_fluxes(self, fluxes: list[np.ndarray]) -> list[Equation]:
+        return [
+            Equation.of(
+                self.lattice, bore, self.scan.frequency, flux if self.estimates_bz else None
+            )
+            for bore, flux in zip(self.bores, fluxes, strict=True)
+        ]
 
     def boundary(self, parts: Parts, eps_c: Tensor) -> Tensor:
         start, edge = self.start, self.edge

@@ -11,6 +11,7 @@ from pifon.field.lattice import Lattice
 from pifon.methods.solved.model.blocks import PARTS, Block, Parts, Unknowns
 from pifon.methods.solved.model.channels import Channels
 from pifon.methods.solved.model.guidance import Guidance
+from pifon.methods.solved.model.in_body import InBody
 from pifon.methods.solved.model.medium import medium_blocks
 from pifon.methods.solved.model.observation import Observation
 from pifon.methods.solved.model.one_channel import OneChannel
@@ -25,7 +26,8 @@ class Model:
         self.measurement, self.options = measurement, options
         self.lattice = Lattice.of(measurement)
         self.box = Box(self.lattice)
-        kind = Channels if measurement.has_channels else OneChannel
+        self.is_body = options.is_body(measurement)
+        kind = Channels if measurement.has_channels else InBody if self.is_body else OneChannel
         self.observation: Observation = kind(measurement, self.box, options)
         self.users_blocks = [self._users_block(target) for target in options.blocks]
         self.forward = ForwardModel(self.lattice, [], options.solver_iterations)

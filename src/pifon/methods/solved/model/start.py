@@ -22,6 +22,7 @@ from pifon.preprocess.gaps import filled
 from pifon.preprocess.noise import voxel_weights
 
 _BRAIN_PERMITTIVITY = (64e6, 82), (128e6, 63), (298e6, 52)  # by the frequency in Hz
+_MUSCLE_PERMITTIVITY = (64e6, 72), (128e6, 63), (298e6, 58)
 _LEAST_CONDUCTIVITY = 0.02  # S/m
 _FURTHEST_LEVEL = 6.0  # times another compartment's, at the start
 _PERMITTIVITY_RANGE = 2.0, 150.0
@@ -65,7 +66,7 @@ def find_start(measurement: Measurement, box: Box, options: SolvedOptions) -> St
     else:
         smooth = smooth_phase(phase, lattice)
         conductivity = typical_medium(replace(scan, magnitude=None))[0]
-        typical = conductivity, _prior_permittivity(frequency, options)
+        typical = conductivity, _prior_permittivity(scan, options)
         logs = -loss_ratio(typical, frequency) * smooth
         modelled = np.exp(logs.clip(-_STEEPEST_MAGNITUDE, _STEEPEST_MAGNITUDE))
         magnitude = modelled if samples is None else samples.smooth
@@ -124,8 +125,10 @@ def _mended(
     return phase - (lost * errors.mean.detail(off)).numpy(), errors.weights
 
 
-def _prior_permittivity(frequency: float, options: SolvedOptions) -> float:
+def _prior_permittivity(scan: Measurement, options: SolvedOptions) -> float:
     if options.permittivity != "auto":
         return options.permittivity
-    frequencies, values = np.transpose(_BRAIN_PERMITTIVITY)
-    return float(np.interp(np.log(frequency), np.log(frequencies), values))
+    frequencies, values = np.transpose(
+        _MUSCLE_PERMITTIVITY if options.is_body(scan) else _BRAIN_PERMITTIVITY
+    )
+    return float(np.interp(np.log(scan.frequency), np.log(frequencies), values))

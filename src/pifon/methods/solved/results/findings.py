@@ -15,7 +15,12 @@ from pifon.methods.solved.results.departures import least_contrasts
 from pifon.methods.solved.results.posterior import Posterior
 from pifon.preprocess.faults import OF_AN_ARRAY
 
-_SOURCES = {"labels": "the labels", "image": "the scan's image", "reference": "the reference"}
+_SOURCES = {
+    "fat": "the fat fraction",
+    "labels": "the labels",
+    "image": "the scan's image",
+    "reference": "the reference",
+}
 _DISCOUNTED = 0.25  # of its full weight, below which a voxel is reported as an outlier
 _UNRELATED = 0.15  # of the map's variance: a guide that explains less does not fit the field
 _GUIDING = 0.5  # of the same: from a guide that explains less, the map departs throughout
@@ -39,6 +44,11 @@ _CAUSES = {  # of an ambiguity: the share of the median σ beyond which it is to
         "of the map, with any slow change of the tissue, and σ is uncertain by ±{:.2g} S/m.",
     ),
 }
+_NO_FAT_FRACTION = Remark(
+    "no-fat-fraction",
+    "This is a body, and nothing tells its fat from other bright tissue, so a lesion may be mapped "
+    "as fat and the uncertainty is large. Acquire a Dixon scan, and give its --fat-fraction.",
+)
 _MOST_CONTRAST = 1.0  # of σ̄, as a standard deviation: a head has about half of it
 _CONDUCTING = 0.1  # S/m
 _MOST_SHOWN = 6  # tissues whose fractions a report shows
@@ -69,8 +79,14 @@ def findings(
 ) -> tuple[tuple[str, str], ...]:
     model, state = final.model, final.state
     fitting = [_SOURCES[source] for source, share in explained.items() if share > _UNRELATED]
+    if fitting and "fat" not in explained and scan.fat_fraction is not None:
+        fitting.insert(1, _SOURCES["fat"])
     listed = " and ".join(filter(None, [", ".join(fitting[:-1]), *fitting[-1:]]))
     found = [(Remark("guides" if listed else "no-guides", "Guided by"), listed or "nothing")]
+    if model.is_body:
+        reason = "as asked" if model.options.anatomy == "body" else "by its width or its fat"
+        how = f"a body ({reason}), whose field is first simulated in a generic birdcage"
+        found.append((Remark("anatomy", "Anatomy"), how))
     if listed and not is_guided(explained):
         reason = f"not sought, since no guide explains over {_GUIDING:.0%} of the map's variance"
         found.append((Remark("departures-not-sought", "Departures"), reason))
@@ -121,6 +137,8 @@ def warnings(
         + _of_level(posterior, scan, explained)
     )
     found += _of_implausible(posterior, scan)
+    if final.model.is_body and scan.fat_fraction is None:
+        found.append(_NO_FAT_FRACTION)
     if maps.permittivity is not None and not (
         maps.tissues or scan.has_channels or _is_uniform(posterior)
     ):
@@ -264,7 +282,9 @@ def largest_fractions(posterior: Posterior, scan: Measurement) -> dict[str, Imag
     values = tissue_means(fractions, torch.from_numpy(posterior.conductivity))
     labels = {tissue: label for label, tissue in reversed(guidance.guides[0].tissue_of.items())}
     largest = sorted(guidance.body_shares.argsort(descending=True)[:_MOST_SHOWN].tolist())
-    names = {n: f"Label {labels[n]}" if labels else f"Class {n + 1}" for n in largest}
+    names = {n: f"Label {labels[n]}" if n in labels else f"Class {n + 1}" for n in largest}
+    if guidance.guides[0].fat is not None and len(fractions) - 1 in names:
+        names[len(fractions) - 1] = "Fat"
     return {
         f"{name}: {max(values[n], 0):.2g} S/m": Image(
             scatter(fractions[n].numpy(), scan.mask), scan.grid.affine

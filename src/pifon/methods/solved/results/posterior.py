@@ -36,6 +36,8 @@ _MOST_CONDUCTIVITY = 4.0  # S/m: well above that of CSF and of urine
 _HANDEDNESS = 0.003  # of |B1+|: a smaller difference from |B1−| may be the equation's error
 _VOLUME_ERROR = 0.5  # of σ, for each unit of its mean square step between voxels
 _DETAIL_ERROR = 0.3  # of what the first guide lacks, and the others or the field add
+_UNKNOWN_FAT = 0.42  # of lean tissue's σ, since an image may show a lesion as it shows fat
+_LEAN = 0.8  # the quantile of σ that stands for lean tissue
 _PART_OF = {"ramp": "shared_noise", "slices": "shared_noise", "receive": "local_noise"}  # by cause
 
 
@@ -79,7 +81,8 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     error = equation_error(expected, lattice)
     fitted = 1 + parts["contrast"] - expected
     anatomy = float(gate(expected.std(), ANATOMICAL))
-    foreign, foreign_spread = foreign_part(fitted, final.model.box, anatomy * scan.transceive)
+    is_head = scan.transceive and not final.model.is_body  # a body has much that no guide shows
+    foreign, foreign_spread = foreign_part(fitted, final.model.box, anatomy * is_head)
     fitted = fitted - foreign
     deviation = fitted * gate(fitted, 2 * error)
     relative = positive(expected + deviation)
@@ -93,6 +96,8 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     causes = ambiguities(final, anatomy)
     causes["receive"] = level * foreign_spread
     causes["coils"] = level * (1 + relative) / 2 * coil_error(scan)
+    if final.model.is_body and scan.fat_fraction is None:
+        causes["fat"] = level * _UNKNOWN_FAT * relative.quantile(_LEAN)
     systematic += sum(each**2 for each in causes.values()) / level**2
     for cause, each in causes.items():
         parts_of_error[_PART_OF.get(cause, "shared_model")] += (each / level) ** 2
