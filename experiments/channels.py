@@ -13,7 +13,7 @@ import pifon
 from pifon.data.image import Image
 from pifon.data.measurement import Case
 from pifon.data.voxels import blocks_of, scatter
-from pifon.preprocess.companions import with_labels
+from pifon.preprocess.anatomy.companions import with_labels
 from pifon.report.metrics import nrmse, score
 from pifon.run.cases import make_case
 from pifon.run.config import compose
@@ -52,8 +52,8 @@ def third_party_case() -> Case:
     file = np.load(TEST_DATA / "array-7t.npz")
     mask = file["labels"] > 0
     fields, labels = file["b1"][mask], file["labels"][mask]
-    deviation = np.sqrt(np.mean(np.abs(fields) ** 2)) / 100
-    real, imaginary = np.random.default_rng(SEED).normal(0, deviation, (2, *fields.shape))
+    noise_sd = np.sqrt(np.mean(np.abs(fields) ** 2)) / 100
+    real, imaginary = np.random.default_rng(SEED).normal(0, noise_sd, (2, *fields.shape))
     noisy = fields + real + 1j * imaginary
     grid = pifon.Grid.regular(mask.shape, file["step"])
     scan = pifon.Measurement(
@@ -126,8 +126,8 @@ def lesion() -> list[Row]:
     fields = np.stack(
         [blocks_of(each, sides).mean(-1) for each in np.moveaxis(truth.b1plus, -1, 0)], -1
     )
-    deviation = np.sqrt(np.mean(np.abs(fields[mask]) ** 2)) / 100
-    fields += np.random.default_rng(SEED).normal(0, deviation, (*fields.shape, 2)) @ [1, 1j]
+    noise_sd = np.sqrt(np.mean(np.abs(fields[mask]) ** 2)) / 100
+    fields += np.random.default_rng(SEED).normal(0, noise_sd, (*fields.shape, 2)) @ [1, 1j]
     scan = pifon.Measurement(
         grid=fine.grid.in_blocks(sides),
         mask=mask,

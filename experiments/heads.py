@@ -21,8 +21,8 @@ from pifon.data.measurement import Case
 from pifon.io.result import read_result
 from pifon.methods.registry import build_method
 from pifon.methods.trial import misfit_ratio
-from pifon.preprocess.companions import with_anatomy
-from pifon.preprocess.estimates import roughness
+from pifon.preprocess.anatomy.companions import with_anatomy
+from pifon.preprocess.estimates.local_fits import roughness
 from pifon.report.metrics import nrmse
 from pifon.run.cases import make_case
 from pifon.run.config import compose

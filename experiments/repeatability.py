@@ -17,8 +17,8 @@ from protocols import BRAIN, TISSUES, brain, files_of, with_lesion
 from scipy import ndimage
 
 import pifon
-from pifon.preprocess.estimates import estimate
-from pifon.preprocess.noise import voxel_weights
+from pifon.preprocess.estimates.local_fits import estimate
+from pifon.preprocess.tools.noise import voxel_weights
 
 STEEPEST = 7.5  # rad/m, of half the transceive phase
 CONTRASTS = {10: (0.6, 1.2, 1.8), 20: (0.24, 0.48, 0.72)}  # S/m, by the diameter in mm

@@ -12,9 +12,9 @@ from heads import Row, head, in_parallel, quietly
 from scipy import ndimage
 
 import pifon
-from pifon.preprocess.averaging import Voxels
-from pifon.preprocess.companions import with_labels
-from pifon.preprocess.fractions import label_guide
+from pifon.preprocess.anatomy.companions import with_labels
+from pifon.preprocess.anatomy.fractions import label_guide
+from pifon.preprocess.tools.averaging import Voxels
 from pifon.report.tissues import tissue_rows
 from pifon.run.cases import make_case
 from pifon.run.config import compose

@@ -14,7 +14,7 @@ from pifon.io.result import read_result
 from pifon.methods.base import Method
 from pifon.methods.pinn.method import Networks
 from pifon.methods.registry import build_method
-from pifon.preprocess.scan import read_scan
+from pifon.preprocess.reading.scan import read_scan
 from pifon.run.config import compose_for_scan
 from pifon.run.pipeline import Reconstruction, run, task_for
 from pifon.simulate.phantom import Noise, degrade

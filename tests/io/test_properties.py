@@ -7,7 +7,7 @@ from nibabel.affines import apply_affine
 from scipy.spatial.transform import Rotation
 
 import pifon
-from pifon.preprocess.unwrap import unwrap
+from pifon.preprocess.tools.unwrap import unwrap
 
 
 @given(

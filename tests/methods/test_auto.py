@@ -9,7 +9,7 @@ from layers import layered_cylinder
 
 import pifon
 from pifon.methods.auto import is_detailed
-from pifon.preprocess.unwrap import unwrap
+from pifon.preprocess.tools.unwrap import unwrap
 from pifon.report.metrics import pnae
 from pifon.run.pipeline import task_for
 

@@ -12,7 +12,7 @@ from scans import save_nifti
 import pifon
 from pifon.io.result import read_result
 from pifon.physics.medium import MU0, complex_permittivity, vacuum_wavenumber
-from pifon.preprocess.noise import channel_weights
+from pifon.preprocess.tools.noise import channel_weights
 from pifon.report.metrics import aligned, common_phase, score
 from pifon.run.pipeline import task_for
 from pifon.simulate.solver import solve_fields

@@ -10,7 +10,7 @@ from scipy import ndimage
 import pifon
 from pifon.data.image import Image
 from pifon.physics.medium import complex_permittivity, vacuum_wavenumber
-from pifon.preprocess.companions import with_magnitude
+from pifon.preprocess.anatomy.companions import with_magnitude
 from pifon.report.metrics import nrmse
 
 SEEDS = range(2)
@@ -125,7 +125,7 @@ def test_a_fit_that_runs_out_of_steps_says_so(inclusion):
 
 
 def test_a_priors_spread_is_a_key(inclusion):
-    narrow = solved(inclusion, "variant.priors.contrast=1e-4", "variant.priors.deviation=0.01")
+    narrow = solved(inclusion, "variant.priors.contrast=1e-4", "variant.priors.anomaly=0.01")
     values = [row["conductivity"] for row in narrow.tissues]
     assert values[1] < 1.5 * values[0]  # it is truly 2.9 times as high
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import pifon
-from pifon.preprocess import brain
+from pifon.preprocess.masks import brain
 
 pytestmark = pytest.mark.long
 

@@ -13,7 +13,7 @@ from pifon.data.image import Image
 from pifon.data.voxels import blocks_of
 from pifon.methods.pinn.networks import sine_net
 from pifon.methods.pinn.soap import Soap
-from pifon.preprocess.companions import with_magnitude
+from pifon.preprocess.anatomy.companions import with_magnitude
 from pifon.run.cases import make_case
 from pifon.run.config import compose
 

@@ -15,11 +15,11 @@ from pifon.data.kspace import KSpace
 from pifon.data.remarks import code_of
 from pifon.io.result import read_result
 from pifon.methods.solved.noise.errors import Errors
-from pifon.preprocess.companions import with_labels, with_magnitude
-from pifon.preprocess.estimates import estimate
-from pifon.preprocess.faults import has_bands, remaining_faults
-from pifon.preprocess.kspace import find_kspace
-from pifon.preprocess.unwrap import unwrap, wrapped
+from pifon.preprocess.anatomy.companions import with_labels, with_magnitude
+from pifon.preprocess.estimates.local_fits import estimate
+from pifon.preprocess.phase.faults import has_bands, remaining_faults
+from pifon.preprocess.phase.kspace import find_kspace
+from pifon.preprocess.tools.unwrap import unwrap, wrapped
 from pifon.report import diagnostics
 from pifon.report.metrics import nrmse
 

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 import pifon
 from pifon.io.result import read_result
-from pifon.preprocess.compartments import compartments
+from pifon.preprocess.tools.compartments import compartments
 
 pytestmark = pytest.mark.long
 

@@ -8,8 +8,8 @@ from helpers import SMALL_HEAD
 from scipy import ndimage
 
 import pifon
-from pifon.preprocess.averaging import Voxels
-from pifon.preprocess.fractions import label_guide
+from pifon.preprocess.anatomy.fractions import label_guide
+from pifon.preprocess.tools.averaging import Voxels
 from pifon.report.metrics import nrmse
 
 pytestmark = pytest.mark.long
@@ -81,7 +81,7 @@ def test_the_uncertainty_covers_the_error_and_is_not_much_larger(simulate, label
     given = "phantom.labels=true" if labels else "phantom.acquisition.contrast=t1"
     scan, truth = simulate(*SMALL_HEAD, given)
     maps, inner = pifon.reconstruct(scan), ndimage.binary_erosion(truth.mask)
-    errors, deviations = (
+    errors, sds = (
         (maps.conductivity - truth.conductivity)[inner],
         maps.conductivity_sd[inner],
     )
@@ -89,8 +89,8 @@ def test_the_uncertainty_covers_the_error_and_is_not_much_larger(simulate, label
     fractions = guide.fractions(Voxels(scan.mask, scan.grid.affine))
     for label in (3, 4, 5):
         tissue = (fractions[guide.tissue_of[label]] > 0.8)[inner[scan.mask]]
-        assert np.mean(np.abs(errors[tissue]) < 2 * deviations[tissue]) > 0.85
-    assert np.linalg.norm(deviations) < 2 * np.linalg.norm(errors)
+        assert np.mean(np.abs(errors[tissue]) < 2 * sds[tissue]) > 0.85
+    assert np.linalg.norm(sds) < 2 * np.linalg.norm(errors)
     published = {3: 2.143, 4: 0.587, 5: 0.342} if labels else {}
     rows = {row["label"]: row for row in maps.tissues}
     for label, true in published.items():

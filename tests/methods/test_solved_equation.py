@@ -23,9 +23,9 @@ from pifon.methods.solved.model.scan import Model
 from pifon.methods.solved.noise.errors import Errors
 from pifon.methods.solved.options import SolvedOptions
 from pifon.physics.medium import complex_permittivity, vacuum_wavenumber
-from pifon.preprocess.averaging import Voxels
-from pifon.preprocess.companions import with_magnitude
-from pifon.preprocess.fractions import guides_of, region_guide
+from pifon.preprocess.anatomy.companions import with_magnitude
+from pifon.preprocess.anatomy.fractions import guides_of, region_guide
+from pifon.preprocess.tools.averaging import Voxels
 
 EPS_C = complex_permittivity(60, 0.7, FREQUENCY)
 
@@ -95,7 +95,7 @@ def test_the_adjoint_gradient_of_each_unknown_matches_finite_differences(kind, s
     for stage in fit.stages[1:]:
         now = fit.begin_round(stage)
         values = now.state.values
-        values |= {b.name: 0.05 * torch.randn_like(b.variances) for b in now.deviations}
+        values |= {b.name: 0.05 * torch.randn_like(b.variances) for b in now.anomalies}
 
         def misfit(values, now=now):
             simulated = now.objective.simulate(values, now.guess, 1e-5)

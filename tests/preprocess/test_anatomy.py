@@ -9,11 +9,11 @@ from scipy.spatial.transform import Rotation
 
 import pifon
 from pifon.data.voxels import blocks_of
-from pifon.preprocess import companions
-from pifon.preprocess.averaging import Voxels
-from pifon.preprocess.bias import bias_field
-from pifon.preprocess.classes import tissue_fractions
-from pifon.preprocess.fractions import label_guide
+from pifon.preprocess.anatomy import companions
+from pifon.preprocess.anatomy.classes import tissue_fractions
+from pifon.preprocess.anatomy.fractions import label_guide
+from pifon.preprocess.tools.averaging import Voxels
+from pifon.preprocess.tools.bias import bias_field
 from pifon.simulate.acquisition import BRIGHTNESS
 from pifon.simulate.anatomy import Label, draw_head
 

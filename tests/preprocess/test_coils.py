@@ -12,7 +12,7 @@ from helpers import FREQUENCY, ROOT, SMALL_HEAD
 from helpers import pifon as command
 
 import pifon
-from pifon.preprocess.virtual_coil import noise_covariance
+from pifon.preprocess.phase.virtual_coil import noise_covariance
 from pifon.report.metrics import nrmse
 
 ANGLES = 2 * np.pi * np.arange(8) / 8

@@ -6,7 +6,7 @@ from helpers import CONDUCTIVITY, FREQUENCY, PERMITTIVITY, uniform_scan
 
 from pifon import InputError
 from pifon.physics.medium import complex_permittivity
-from pifon.preprocess.estimates import estimate
+from pifon.preprocess.estimates.local_fits import estimate
 
 
 @pytest.mark.parametrize("shape", [(60, 60, 1), (30, 30, 30)])

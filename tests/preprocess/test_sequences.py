@@ -18,7 +18,7 @@ from ball import (
 )
 
 import pifon
-from pifon.preprocess.estimates import Estimates
+from pifon.preprocess.estimates.local_fits import Estimates
 from pifon.report.diagnostics import check_sign
 
 B0 = 2 * np.pi * (60 * np.sin(X / 4) + 0.8 * Y * Z)  # rad/s

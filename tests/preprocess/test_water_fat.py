@@ -7,7 +7,7 @@ from helpers import FREQUENCY
 from helpers import pifon as command
 
 import pifon
-from pifon.preprocess.segmentations import names_of, tissue_of
+from pifon.preprocess.anatomy.segmentations import names_of, tissue_of
 
 # A finer spectrum than the product's, as of another fat: ppm from water, and shares.
 PEAKS = {-3.80: 0.088, -3.40: 0.628, -3.11: 0.059, -2.67: 0.064, -2.45: 0.059, -1.93: 0.01}

@@ -17,7 +17,7 @@ from pifon.data.image import Image
 from pifon.io.checkpoint import load_checkpoint
 from pifon.io.result import read_result
 from pifon.methods import checkpoints
-from pifon.preprocess.companions import with_reference
+from pifon.preprocess.anatomy.companions import with_reference
 
 pytestmark = pytest.mark.long
 

@@ -12,8 +12,8 @@ from pifon.data.image import Image
 from pifon.data.measurement import Maps
 from pifon.data.remarks import Remark
 from pifon.io.geometry import resample
-from pifon.preprocess.noise import NORMAL_95
-from pifon.preprocess.registration import register
+from pifon.preprocess.anatomy.registration import register
+from pifon.preprocess.tools.noise import NORMAL_95
 
 _UNSHARED = 0.35  # of the model's error, which changes between two scans with one protocol
 _NOTICEABLE = 0.25  # of a voxel's side

@@ -14,8 +14,8 @@ from scipy import ndimage, optimize
 from pifon.analysis.tables import SIDES, Part, parts_of, pure, value_in
 from pifon.data.measurement import ErrorParts, Maps
 from pifon.data.remarks import Remark
-from pifon.preprocess.noise import NORMAL_95
-from pifon.preprocess.segmentations import tissue_of
+from pifon.preprocess.anatomy.segmentations import tissue_of
+from pifon.preprocess.tools.noise import NORMAL_95
 
 _BLUR = 0.005  # m, beyond which a brain's folds no longer differ between the sides
 _POINTS = 4000  # at which the sides are compared

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from pifon.data.measurement import Maps
-from pifon.preprocess import segmentations
-from pifon.preprocess.noise import NORMAL_95
+from pifon.preprocess.anatomy import segmentations
+from pifon.preprocess.tools.noise import NORMAL_95
 
 PROPERTIES = "conductivity", "permittivity"
 SIDES = [f"{name}{end}" for name in ("ratio", "difference") for end in ("", "_low", "_high")]

@@ -9,7 +9,7 @@ Both relations are applied to a quadratic fit of the field.
 import numpy as np
 
 from pifon.field.lattice import Lattice
-from pifon.preprocess.polynomials import monomials
+from pifon.preprocess.tools.polynomials import monomials
 
 _SAMPLE = 10_000  # voxels
 _LOSSLESS = 0.1  # of |εc|: with a smaller loss, all bending passes for the body's

@@ -3,7 +3,14 @@
 import os
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, FiniteFloat, NonNegativeFloat, PositiveFloat
+from pydantic import (
+    BeforeValidator,
+    Field,
+    FiniteFloat,
+    NonNegativeFloat,
+    PositiveFloat,
+    model_validator,
+)
 
 from pifon.data.options import Options
 
@@ -31,7 +38,8 @@ class ScanOptions(Options):
     """The files of one scan, and what they do not say themselves."""
 
     b1: Addresses | None = _option("complex B1+, with the transmit phase; or its channels", "FILE")
-    magnitude: Addresses | None = _option("a map of |B1+|, in any scale and on any grid", "FILE")
+    b1_map: Addresses | None = _option("a map of |B1+|, in any scale and on any grid", "FILE")
+    magnitude: Addresses | None = _option("the former name of b1-map, which still works", "FILE")
     phase: Addresses | None = _option(
         "the phase, its echoes or repeats, a complex image, or a folder of DICOM files", "FILE"
     )
@@ -73,6 +81,15 @@ class ScanOptions(Options):
     field_strength: float | None = _option("in tesla, in place of the frequency", "T")
     voxel_size: float | list[float] | None = _option("in mm: one side, or those along x y z", "MM")
     axes: str | None = _option("the order of the array's axes where no affine gives it: zyx, ...")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _under_the_new_name(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not given.get("magnitude"):
+            return given
+        if given.get("b1_map"):
+            raise ValueError("give the B1+ map as b1_map or as magnitude, and not as both")
+        return given | {"b1_map": given["magnitude"], "magnitude": None}
 
     @property
     def addresses(self) -> list[str]:

@@ -6,7 +6,7 @@ from pifon.methods.base import Method, Task
 from pifon.methods.pinn.method import Networks, TrainingOptions
 from pifon.methods.solved.method import Solved
 from pifon.methods.solved.options import SolvedOptions
-from pifon.preprocess.estimates import least_detail, roughness
+from pifon.preprocess.estimates.local_fits import least_detail, roughness
 
 ROUGH = 0.0045  # a head's phase is rougher than this, and so is that of some layered phantoms
 DETAILED = 0.001  # between the least detail of a phantom's channels and that of a head's

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from pifon.data.measurement import Maps, Measurement
 from pifon.data.options import Options
 from pifon.methods.checkpoints import Checkpoints
-from pifon.preprocess.estimates import Estimates
+from pifon.preprocess.estimates.local_fits import Estimates
 
 
 def log_nothing(row: dict[str, float]) -> None:

@@ -16,8 +16,8 @@ from pifon.methods.pinn.misfit import SolvedMisfit
 from pifon.methods.pinn.sampling import split
 from pifon.methods.solved.method import Solved
 from pifon.physics.medium import complex_permittivity
-from pifon.preprocess.acquired import coarsened, coarseness
-from pifon.preprocess.estimates import estimate
+from pifon.preprocess.estimates.acquired import coarsened, coarseness
+from pifon.preprocess.estimates.local_fits import estimate
 
 _HELD_OUT = 0.2  # of the measured voxels
 _STEPS, _ITERATIONS = 800, 10  # the most that the networks and `solved` get

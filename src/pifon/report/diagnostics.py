@@ -7,10 +7,10 @@ from pifon.data.measurement import Maps, Measurement
 from pifon.data.remarks import Remark
 from pifon.data.voxels import along_channels
 from pifon.physics.medium import HIGH_FIELD, conductivity_of
-from pifon.preprocess.acquired import unfiltered
-from pifon.preprocess.estimates import Estimates, estimate, independent_channels
-from pifon.preprocess.faults import noisy_share
-from pifon.preprocess.noise import voxel_weights
+from pifon.preprocess.estimates.acquired import unfiltered
+from pifon.preprocess.estimates.local_fits import Estimates, estimate, independent_channels
+from pifon.preprocess.phase.faults import noisy_share
+from pifon.preprocess.tools.noise import voxel_weights
 from pifon.report.metrics import as_fitted, medians
 
 _FEWEST_SLICES = 5
@@ -96,7 +96,7 @@ def before(measurement: Measurement, truth: Maps | None = None) -> tuple[str, ..
         )
     if measurement.magnitude is None and measurement.frequency > HIGH_FIELD:
         warnings.append(
-            Remark("high-field", "Above 3 T the phase alone overestimates σ. Give --magnitude too.")
+            Remark("high-field", "Above 3 T the phase alone overestimates σ. Give --b1-map too.")
         )
     return tuple(warnings)
 

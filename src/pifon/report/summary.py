@@ -7,7 +7,7 @@ from pifon.data.measurement import Maps, Measurement
 from pifon.data.terminal import say
 from pifon.io.table import with_interval
 from pifon.physics.medium import PROTON_HZ_PER_TESLA
-from pifon.preprocess.estimates import Estimates
+from pifon.preprocess.estimates.local_fits import Estimates
 
 _MOST_PRINTED = 10  # regions
 _SYMBOLS = {"permittivity": "εr", "conductivity": "σ", "b1plus": "|B1+|"}

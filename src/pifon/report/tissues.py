@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from pifon.analysis.tables import PROPERTIES, SIDES, Part, parts_of, row_of, statistics
 from pifon.data.measurement import Maps
-from pifon.preprocess.noise import NORMAL_95
+from pifon.preprocess.tools.noise import NORMAL_95
 from pifon.report.metrics import nrmse
 
 EROSIONS = (0, 2, 4)  # radii of a ball, in voxels

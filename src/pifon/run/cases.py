@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 from pifon.data.errors import InputError
 from pifon.data.measurement import Case
 from pifon.data.options import parse
-from pifon.preprocess.scan import read_scan
+from pifon.preprocess.reading.scan import read_scan
 from pifon.run.config import Config
 from pifon.simulate.phantom import Noise, degrade
 

@@ -19,8 +19,8 @@ from pifon.methods.base import Method, Task
 from pifon.methods.checkpoints import Checkpoints
 from pifon.methods.pinn.method import Networks
 from pifon.methods.registry import build_method
-from pifon.preprocess.common_phase import with_common_phase
-from pifon.preprocess.estimates import estimate
+from pifon.preprocess.estimates.common_phase import with_common_phase
+from pifon.preprocess.estimates.local_fits import estimate
 from pifon.report import diagnostics
 from pifon.report.methods import methods_text, sentences_of
 from pifon.report.metrics import coverage, medians, score

@@ -13,12 +13,12 @@ from pifon.data.image import Image
 from pifon.data.measurement import Body, Case, Maps, Measurement
 from pifon.data.options import Options
 from pifon.data.voxels import blocks_of
-from pifon.preprocess.averaging import Voxels
-from pifon.preprocess.coils import virtual_images
-from pifon.preprocess.companions import with_anatomy, with_magnitude
-from pifon.preprocess.kspace import find_kspace
-from pifon.preprocess.unwrap import unwrap
-from pifon.preprocess.virtual_coil import whitened
+from pifon.preprocess.anatomy.companions import with_anatomy, with_magnitude
+from pifon.preprocess.phase.kspace import find_kspace
+from pifon.preprocess.phase.virtual_coil import whitened
+from pifon.preprocess.reading.coils import virtual_images
+from pifon.preprocess.tools.averaging import Voxels
+from pifon.preprocess.tools.unwrap import unwrap
 from pifon.simulate.phantom import Noise, drop_voxels
 from pifon.simulate.voxels import central
 

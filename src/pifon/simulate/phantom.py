@@ -9,8 +9,8 @@ from pifon.data.errors import InputError
 from pifon.data.measurement import Case, Maps, Measurement
 from pifon.data.options import Fraction, Options
 from pifon.data.voxels import along_channels
-from pifon.preprocess.companions import with_magnitude
-from pifon.preprocess.unwrap import unwrap
+from pifon.preprocess.anatomy.companions import with_magnitude
+from pifon.preprocess.tools.unwrap import unwrap
 
 
 class Noise(Options):

@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat
 from pifon.data.errors import InputError
 from pifon.data.image import Image
 from pifon.data.measurement import Measurement
-from pifon.preprocess.companions import on_grid, with_labels
+from pifon.preprocess.anatomy.companions import on_grid, with_labels
 from pifon.simulate.acquisition import Acquisition, Appearance, ScannedBody
 from pifon.simulate.anatomy import waves
 from pifon.simulate.voxels import Scanner, Tissue, central

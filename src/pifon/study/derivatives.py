@@ -20,7 +20,7 @@ from pifon.io.records import read_json_record
 from pifon.io.result import UNCERTAINTY, read_result
 from pifon.io.table import to_tsv
 from pifon.io.text import read_text
-from pifon.preprocess.outlines import named
+from pifon.preprocess.anatomy.outlines import named
 from pifon.report.amend import with_names
 from pifon.run.folder import RECORD, read_record
 from pifon.run.identity import is_newer_than

@@ -15,7 +15,7 @@ from pifon.data.remarks import code_of
 from pifon.io.atomic import write_atomically, write_json
 from pifon.io.result import UNCERTAINTY
 from pifon.io.table import columns_of, read_own_tsv, to_tsv
-from pifon.preprocess.noise import robust_sd
+from pifon.preprocess.tools.noise import robust_sd
 from pifon.report.amend import with_flags
 from pifon.report.group import interval_figure, thumbnail
 from pifon.report.methods import methods_text, sentences_of

@@ -88,6 +88,8 @@ def read_filters(path: Path) -> Filters:
         raise InputError(f"{path} is not a valid JSON file: {error}") from None
     known = {*Config.load("bids").entities, *Config.load("derivatives").entities, "coil"}
     known.remove("extension")
+    if isinstance(filters, dict) and "b1_map" in filters:
+        filters["magnitude"] = filters.pop("b1_map")  # the name under which studies have stored it
     if not isinstance(filters, dict) or filters.keys() - set(ROLES):
         raise InputError(f"{path} must hold an object whose keys are among: {', '.join(ROLES)}.")
     for role, wanted in filters.items():

@@ -19,7 +19,7 @@ from pifon.methods.pinn.outputs import Outputs
 from pifon.methods.pinn.recipe import Network, Schedule
 from pifon.methods.pinn.scales import Scales
 from pifon.physics.medium import vacuum_wavenumber
-from pifon.preprocess.acquired import coarsened, coarseness
+from pifon.preprocess.estimates.acquired import coarsened, coarseness
 
 MOST_VOXELS = 40_000  # of a larger body, the fields are solved on blocks
 _EDGES, _FINISH = Remark("edges", "Edges"), Remark("finish", "Finish")

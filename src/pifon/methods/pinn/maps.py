@@ -17,7 +17,7 @@ from pifon.data.voxels import scatter
 from pifon.methods.pinn.finish import Trained, finished, finished_medium
 from pifon.methods.pinn.networks.any_net import carry
 from pifon.physics.medium import conductivity_of
-from pifon.preprocess.noise import voxel_weights
+from pifon.preprocess.tools.noise import voxel_weights
 
 _CHUNK = 8192  # points that are sampled at a time, which bounds the memory and stays in the cache
 _COMPARTMENTS_ONLY = "compartments of some centimetres. A brain's tissues are beyond the networks"

@@ -16,8 +16,8 @@ from pifon.field.equation import Equation
 from pifon.field.forward import ForwardModel, Solution
 from pifon.field.lattice import Lattice
 from pifon.field.local_mean import LocalMean
-from pifon.preprocess.noise import voxel_weights
-from pifon.preprocess.polynomials import smooth_basis
+from pifon.preprocess.tools.noise import voxel_weights
+from pifon.preprocess.tools.polynomials import smooth_basis
 
 _DEGREE = 6  # of the polynomial
 # Of a solve's error. In a descent, each goes on from the last.

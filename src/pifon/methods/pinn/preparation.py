@@ -14,7 +14,7 @@ from pifon.methods.pinn.module import PifonModule
 from pifon.methods.pinn.recipe import Network, Schedule
 from pifon.methods.pinn.sampling import PifonData, split
 from pifon.methods.pinn.scales import Scales
-from pifon.preprocess.b1_map import map_samples, with_smooth_magnitude
+from pifon.preprocess.estimates.b1_map import map_samples, with_smooth_magnitude
 
 
 def prepare(

@@ -17,9 +17,9 @@ from pifon.data.measurement import Measurement
 from pifon.data.voxels import along_channels
 from pifon.methods.pinn.recipe import TUNING, Schedule
 from pifon.methods.pinn.scales import Scales, as_columns
-from pifon.preprocess.b1_map import MapSamples, map_samples, with_smooth_magnitude
-from pifon.preprocess.estimates import FEWEST_VOXELS, estimate
-from pifon.preprocess.noise import channel_weights, voxel_weights
+from pifon.preprocess.estimates.b1_map import MapSamples, map_samples, with_smooth_magnitude
+from pifon.preprocess.estimates.local_fits import FEWEST_VOXELS, estimate
+from pifon.preprocess.tools.noise import channel_weights, voxel_weights
 
 EPOCH = 50  # steps. Lightning validates, checkpoints and stops early between two epochs
 _FEWEST_BINS = 8  # along each axis

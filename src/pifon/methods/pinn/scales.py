@@ -9,7 +9,7 @@ from pifon.data.measurement import Measurement
 from pifon.data.options import Options
 from pifon.methods.pinn.recipe import CHANNELS, TUNING, Balance, Network, Schedule
 from pifon.physics.medium import vacuum_wavenumber
-from pifon.preprocess.estimates import Estimates
+from pifon.preprocess.estimates.local_fits import Estimates
 
 
 class Scales(Options):

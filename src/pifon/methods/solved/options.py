@@ -6,7 +6,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from pifon.data.measurement import Measurement
 from pifon.data.options import Options
-from pifon.preprocess.extent import is_below_the_neck
+from pifon.preprocess.anatomy.extent import is_below_the_neck
 
 
 class Priors(Options):
@@ -14,7 +14,7 @@ class Priors(Options):
 
     contrast: PositiveFloat = 1.0
     permittivity: PositiveFloat = 0.3
-    deviation: PositiveFloat = 1.5
+    anomaly: PositiveFloat = 1.5
     boundary: PositiveFloat = 0.1
     b1_map_boundary: PositiveFloat = 0.02
     common_phase: PositiveFloat = 0.3

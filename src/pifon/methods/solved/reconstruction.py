@@ -24,16 +24,16 @@ from pifon.methods.solved.options import SolvedOptions
 from pifon.methods.solved.results import findings, tables
 from pifon.methods.solved.results.departures import clear_departures
 from pifon.methods.solved.results.posterior import posterior_of
-from pifon.preprocess.acquired import (
+from pifon.preprocess.anatomy.companions import with_labels_moved
+from pifon.preprocess.anatomy.fractions import guides_of, region_guide
+from pifon.preprocess.estimates.acquired import (
     coarsened,
     coarseness,
     refined,
     unfiltered,
     without_pinholes,
 )
-from pifon.preprocess.averaging import Voxels
-from pifon.preprocess.companions import with_labels_moved
-from pifon.preprocess.fractions import guides_of, region_guide
+from pifon.preprocess.tools.averaging import Voxels
 
 # By a key that only its checkpoints have, the format of an earlier release's.
 _FORMER_CHECKPOINTS = {"fit": 3, "stages": 2}
@@ -144,5 +144,5 @@ def _field(final: Round, scan: Measurement) -> dict[str, np.ndarray]:
     observation, state = final.model.observation, final.state
     parts, fields = final.objective.parts(state.values), final.simulated.fields.detach()
     denoised = observation.denoised(parts, fields, final.errors)
-    name = "b1plus" if observation.has_magnitude else "phase"
+    name = "b1plus" if observation.has_b1_map else "phase"
     return {name: refined(denoised, final.model.measurement, scan)}

@@ -75,7 +75,7 @@ def _movement(now: Round) -> float:
     before = now.first_map
     parts = now.objective.parts(now.descent.values)
     of_contrast = (equation_error(now.expected, now.model.lattice) / 2) ** 2
-    of_contrast += now.deviation_variance("contrast")
+    of_contrast += now.anomaly_variance("contrast")
     variance = (LEVEL_ERROR * before) ** 2 + of_contrast * (2 * parts["level"]).exp()
     change = relative_map(parts) - before
     of_mean = change.mean().abs() / (LEVEL_ERROR * before.mean())

@@ -11,8 +11,8 @@ from pifon.methods.solved.fit.curvature import Curvature
 from pifon.methods.solved.fit.descent import Descent, Group
 from pifon.methods.solved.fit.objective import ACCURATE, Guess, Objective
 from pifon.methods.solved.fit.state import State
+from pifon.methods.solved.model.anomalies import Anomaly
 from pifon.methods.solved.model.blocks import Parts, Unknowns, Values, added_up
-from pifon.methods.solved.model.deviations import Deviation
 from pifon.methods.solved.model.guidance import Guidance
 from pifon.methods.solved.model.medium import Medium, guided, positive
 from pifon.methods.solved.model.scan import Model
@@ -41,11 +41,11 @@ class Round:
         zeros = {block.name: torch.zeros_like(block.variances) for block in free + held}
         self.state = replace(state, values=zeros | state.values)
         values, free = self.state.values, [block for block in free if len(block.variances)]
-        self.deviations = [block for block in free if isinstance(block, Deviation)]
+        self.anomalies = [block for block in free if isinstance(block, Anomaly)]
 
         held_parts = added_up(held, values, model.no_parts)
-        plain = added_up([b for b in free if not isinstance(b, Deviation)], values, held_parts)
-        self.expected = 1 + plain["contrast"]  # σ over σ̄, without the deviations
+        plain = added_up([b for b in free if not isinstance(b, Anomaly)], values, held_parts)
+        self.expected = 1 + plain["contrast"]  # σ over σ̄, without the anomalies
         relative = guided(guidance, values)
         median = float(guidance.lean(relative).median().clamp(min=0.1))
         fat = guidance.fat, fat_permittivity(model.measurement.frequency)
@@ -73,10 +73,10 @@ class Round:
         """Replace these fields of the state."""
         self.state = replace(self.state, **fields)
 
-    def deviation_variance(self, part: str) -> Tensor:
-        """Compute the variance that the data and the priors leave to a part's deviations."""
+    def anomaly_variance(self, part: str) -> Tensor:
+        """Compute the variance that the data and the priors leave to a part's anomalies."""
         values, covariances = self.state.values, self.state.covariances
-        blocks = [block for block in self.deviations if block.part == part]
+        blocks = [block for block in self.anomalies if block.part == part]
         each = (block.variance(values[block.name], covariances[block.name]) for block in blocks)
         return sum(each, torch.zeros(self.model.lattice.size))
 

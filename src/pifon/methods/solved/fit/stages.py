@@ -18,15 +18,15 @@ from pifon.methods.solved.fit.updates import (
     update_variances,
     update_weights,
 )
+from pifon.methods.solved.model.anomalies import anomalies_of
 from pifon.methods.solved.model.blocks import Block, Unknowns, Values
-from pifon.methods.solved.model.deviations import deviations_of
 from pifon.methods.solved.model.guidance import Guidance
 from pifon.methods.solved.model.medium import ANATOMICAL, coefficients, guided
 from pifon.methods.solved.model.scan import Model
 
 # The voxels' own errors are alike at every edge, so they bias a tissue more than they do a lesion.
 _FOR_TISSUES = UpdateSpectra(share=1.0, resolved=0.4)
-_FOR_DEVIATIONS = UpdateSpectra(share=0.04, resolved=0.7)
+_FOR_ANOMALIES = UpdateSpectra(share=0.04, resolved=0.7)
 # Outliers and priors are estimated in so many rounds of a stage, which then has one objective to
 # converge on. Estimated without end, they feed on each other and on the fit, and never settle.
 _ESTIMATING = 4
@@ -46,14 +46,14 @@ class Stage(NamedTuple):
 
 
 def stages_of(guidance: Guidance, tolerance: float) -> list[Stage]:
-    """A first look at the tissues, their full fit with the guides' place, and the deviations."""
+    """A first look at the tissues, their full fit with the guides' place, and the anomalies."""
     tissues = _WEIGHTS, _FOR_TISSUES, UpdateCurvature(2), update_covariances, update_unknowns
-    deviations = _WEIGHTS, _FOR_DEVIATIONS, _PRIORS, update_unknowns
+    anomalies = _WEIGHTS, _FOR_ANOMALIES, _PRIORS, update_unknowns
     placing = Stage("tissues", _placing, (*tissues, update_placement), tolerance, (settle_guides,))
     return [
         Stage("start", _starting, tissues, inf),
         *([placing] if guidance.guides or guidance.outlines else []),
-        Stage("deviations", _deviating, deviations, tolerance, least_rounds=_ESTIMATING),
+        Stage("anomalies", _with_anomalies, anomalies, tolerance, least_rounds=_ESTIMATING),
     ]
 
 
@@ -72,7 +72,9 @@ def _placing(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unk
     return [motion], set() if guided(guidance, values).std() > ANATOMICAL else _FOREIGN_PHASES
 
 
-def _deviating(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
-    with_permittivity = model.observation.has_detailed_magnitude
-    deviations = deviations_of(model.box, guidance, values, with_permittivity)
-    return [*deviations], {"tissues", "contrasts", *_FOREIGN_PHASES}
+def _with_anomalies(
+    model: Model, guidance: Guidance, values: Values
+) -> tuple[list[Unknowns], set[str]]:
+    with_permittivity = model.observation.has_b1_in_every_voxel
+    anomalies = anomalies_of(model.box, guidance, values, with_permittivity)
+    return [*anomalies], {"tissues", "contrasts", *_FOREIGN_PHASES}

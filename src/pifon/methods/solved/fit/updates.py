@@ -58,7 +58,7 @@ def _shown(now: Round, relative: Tensor) -> Tensor:
     """
     ones = torch.ones_like(relative)
     shown = ones * (min(float(relative.std()) / ANATOMICAL, 1.0) if now.state.history else 1.0)
-    for block in now.deviations:
+    for block in now.anomalies:
         if block.name == "unlabelled":
             shown *= 1 - gate(LocalMean(now.model.box, ones).of(block.carrier), _UNLABELLED)
     return shown
@@ -93,7 +93,7 @@ class UpdateCurvature:
 
 
 def update_variances(now: Round) -> None:
-    """Estimate the prior of each deviation's bumps."""
+    """Estimate the prior of each anomaly's bumps."""
     state, options, lattice = now.state, now.model.options, now.model.lattice
     found = now.objective.misfit(now.simulated, now.errors, now.guess, ACCURATE)[1]
     now.guess = found.guess
@@ -106,15 +106,13 @@ def update_variances(now: Round) -> None:
     smoothing = 1.0 if options.smoothing == "auto" else options.smoothing
 
     values, priors, shared = dict(state.values), dict(state.variances), dict(state.shared)
-    for block in now.deviations:
+    for block in now.anomalies:
         name, sizes = block.name, [bumps.size for bumps in block.layers]
         layers = (each[name].split(sizes) for each in (values, gradients, curvatures))
         evidence = map(variances.Evidence, *layers)
         last = shared.get(name, torch.zeros(len(sizes))).tolist()
         estimates = [
-            variances.estimated(
-                bumps, block.carrier, each, doubts, was, options.priors.deviation**2
-            )
+            variances.estimated(bumps, block.carrier, each, doubts, was, options.priors.anomaly**2)
             for bumps, each, was in zip(block.layers, evidence, last, strict=True)
         ]
         shared[name] = torch.tensor([each[0] for each in estimates])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pifon.field.box import Bumps
-from pifon.methods.solved.model.deviations import OVERLAP
+from pifon.methods.solved.model.anomalies import OVERLAP
 
 _LEAST = 0.01**2
 _STANDING_OUT = 4.0  # times the expected power, beyond which a bump's prior widens

@@ -18,9 +18,9 @@ from pifon.data.measurement import Measurement
 from pifon.field.threads import side_by_side
 from pifon.physics.fat import fat_permittivity
 from pifon.physics.medium import complex_permittivity
-from pifon.preprocess.fractions import fat_share
-from pifon.preprocess.polynomials import robust_fit
-from pifon.preprocess.unwrap import unwrap
+from pifon.preprocess.anatomy.fractions import fat_share
+from pifon.preprocess.tools.polynomials import robust_fit
+from pifon.preprocess.tools.unwrap import unwrap
 from pifon.simulate.solver import Scatterer
 from pifon.simulate.sources import Birdcage
 

@@ -22,9 +22,9 @@ from pifon.methods.solved.model.start import typical_medium
 from pifon.methods.solved.model.terms import DataTerm, point_spread_of
 from pifon.methods.solved.noise.errors import Errors
 from pifon.methods.solved.options import SolvedOptions
-from pifon.preprocess.gaps import filled
-from pifon.preprocess.noise import channel_weights
-from pifon.preprocess.polynomials import smooth_basis
+from pifon.preprocess.tools.gaps import filled
+from pifon.preprocess.tools.noise import channel_weights
+from pifon.preprocess.tools.polynomials import smooth_basis
 
 _DEGREE = 6  # of the common phase on the boundary
 _WEAK = 0.5  # of the RMS field: below it, noise outweighs the model's errors
@@ -56,7 +56,7 @@ class ChannelImages(DataTerm):
 class Channels(Observation):
     """The fit takes the channels by rising power, so the order of the files does not matter."""
 
-    has_magnitude = has_detailed_magnitude = True
+    has_b1_map = has_b1_in_every_voxel = True
 
     def __init__(self, scan: Measurement, box: Box, options: SolvedOptions) -> None:
         lattice, signal, priors = box.lattice, scan.signal[scan.mask].T, options.priors

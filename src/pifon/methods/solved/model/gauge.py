@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from pifon.field.lattice import Lattice
-from pifon.preprocess.compartments import compartments
-from pifon.preprocess.polynomials import monomials, robust_fit
+from pifon.preprocess.tools.compartments import compartments
+from pifon.preprocess.tools.polynomials import monomials, robust_fit
 
 _DEGREE = 4  # of the polynomial that follows the phase across a head
 

@@ -21,9 +21,9 @@ from torch import Tensor
 from pifon.data.grid import is_reordering
 from pifon.field.linear import tensor
 from pifon.field.threads import side_by_side
-from pifon.preprocess.averaging import Voxels
-from pifon.preprocess.compartments import compartments
-from pifon.preprocess.fractions import Guide
+from pifon.preprocess.anatomy.fractions import Guide
+from pifon.preprocess.tools.averaging import Voxels
+from pifon.preprocess.tools.compartments import compartments
 
 # The equation's error, mostly for lack of Bz: of a strong contrast, at two standard deviations.
 CONTRAST_ERROR = 0.1

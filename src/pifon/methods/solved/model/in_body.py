@@ -13,7 +13,7 @@ from pifon.methods.solved.model.birdcage import body_fields
 from pifon.methods.solved.model.blocks import Block, Part, Parts
 from pifon.methods.solved.model.one_channel import OneChannel
 from pifon.methods.solved.options import SolvedOptions
-from pifon.preprocess.polynomials import robust_fit, smooth_basis
+from pifon.preprocess.tools.polynomials import robust_fit, smooth_basis
 
 _CORRECTED = 2  # the degree of the polynomials by which the fit may correct the model
 _MAPPED = 4  # and of the polynomial by which a coarse B1+ map corrects it beforehand
@@ -33,7 +33,7 @@ class InBody(OneChannel):
         sizes, split = logs.real, logs.imag - logs.imag.mean(0)
         self.sides = torch.tensor([[1.0], [-1.0]])[:count]  # the sign of each field's asymmetry
         self.anchor = 0.0  # that of the field whose magnitude is measured, if one is
-        if self.has_magnitude:
+        if self.has_b1_map:
             sizes = self._with_measured(sizes)
         self.shapes = np.exp(sizes + 1j * split).astype(np.complex64)
         self.first_fields = (self.shapes * np.exp(1j * phase)).astype(np.complex64)
@@ -46,7 +46,7 @@ class InBody(OneChannel):
         ]
         patterns = smooth_basis(self.lattice.positions, _CORRECTED).T[1:]
         corrected: list[Part] = ["asymmetry", "split"] if scan.transceive else []
-        corrected += [] if self.has_magnitude else ["boundary_magnitude"]
+        corrected += [] if self.has_b1_map else ["boundary_magnitude"]
         for part in corrected:
             self.blocks.append(Block(f"model's {part}", part, patterns, options.priors.body_model))
 

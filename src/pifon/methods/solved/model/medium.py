@@ -1,6 +1,6 @@
-"""εc(θ): a level, the contrasts of the guides' tissues, and deviations from those.
+"""εc(θ): a level, the contrasts of the guides' tissues, and anomalies from those.
 
-    σ = σ̄ · (1 + Σ contrast · fraction + Σ region + deviations)
+    σ = σ̄ · (1 + Σ contrast · fraction + Σ region + anomalies)
 
 All contrast is relative to σ̄, so that no prior gains by another level. Each compartment has a σ̄
 of its own.
@@ -94,7 +94,7 @@ class Regions(LocalBlock):
 def medium_blocks(
     guidance: Guidance, lattice: Lattice, priors: Priors, with_permittivity: bool
 ) -> list[Unknowns]:
-    """List the medium's unknowns, but for the deviations."""
+    """List the medium's unknowns, but for the anomalies."""
     blocks: list[Unknowns] = [
         Block("level", "level", guidance.members, priors.contrast),
         Tissues(guidance, priors.contrast),
@@ -123,7 +123,7 @@ def _relative(contrasts: Tensor, shares: Tensor) -> Tensor:
 
 
 def equation_error(relative: Tensor, lattice: Lattice) -> Tensor:
-    """As a deviation of σ over σ̄. The equation is exact to first order in the contrast."""
+    """As an anomaly of σ over σ̄. The equation is exact to first order in the contrast."""
     contrast = (relative - relative.median()).abs()
     return CONTRAST_ERROR * nearby(contrast * contrast.clamp(max=1), lattice)
 

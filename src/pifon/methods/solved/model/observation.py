@@ -20,8 +20,8 @@ class Observation(ABC):
     first_fields: np.ndarray  # (fields, voxels): where the first solve starts
     first_weights: list[Tensor]  # of each residual, without the outliers that need no model
     typical: tuple[float, float]  # σ in S/m and εr, where the fit starts
-    has_magnitude: bool
-    has_detailed_magnitude: bool  # in every voxel, so that εr can have a map of its own
+    has_b1_map: bool
+    has_b1_in_every_voxel: bool  # in every voxel, so that εr can have a map of its own
     ramp: np.ndarray | None = None  # see `Gauge`; None if the scan can have none
     turning: complex = 1j  # how ln B on the boundary falls with the part `phase`
 

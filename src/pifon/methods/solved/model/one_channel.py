@@ -16,7 +16,7 @@ from pifon.methods.solved.model.start import find_start, loss_ratio
 from pifon.methods.solved.model.terms import B1Map, Magnitude, Phase, seen_magnitude
 from pifon.methods.solved.noise.errors import Errors
 from pifon.methods.solved.options import SolvedOptions
-from pifon.preprocess.polynomials import harmonics
+from pifon.preprocess.tools.polynomials import harmonics
 
 _RECEIVE_DEGREES = range(2, 5)  # the first degree is the ramp
 
@@ -30,15 +30,15 @@ class OneChannel(Observation):
     def __init__(self, scan: Measurement, box: Box, options: SolvedOptions) -> None:
         self.scan, self.lattice, self.estimates_bz = scan, box.lattice, options.estimate_bz
         self.start = start = find_start(scan, box, options)
-        self.typical, self.has_magnitude = start.typical, scan.magnitude is not None
-        self.has_detailed_magnitude = self.has_magnitude and start.samples is None
+        self.typical, self.has_b1_map = start.typical, scan.magnitude is not None
+        self.has_b1_in_every_voxel = self.has_b1_map and start.samples is None
         self.edge = torch.from_numpy(np.flatnonzero(~self.lattice.inner))
         self.bores = [scan.grid.bore, -scan.grid.bore] if scan.transceive else [scan.grid.bore]
         field = start.magnitude * np.exp(1j * start.mended_phase)
         self.first_fields = np.array([field] * len(self.bores), np.complex64)
         self.terms, self.blocks = [Phase(scan, box, start)], []
         self._add_phase_blocks(options)
-        if self.has_magnitude:
+        if self.has_b1_map:
             self._add_magnitude(box, options)
         else:
             self.turning = 1j - loss_ratio(self.typical, scan.frequency)
@@ -88,7 +88,7 @@ class OneChannel(Observation):
         start, edge = self.start, self.edge
         foreign = parts["phase"][edge]
         phase = tensor(start.mended_phase[edge]) - foreign + parts["boundary_phase"][edge]
-        if self.has_magnitude:
+        if self.has_b1_map:
             magnitude = tensor(start.magnitude[edge]) + parts["boundary_magnitude"][edge]
         else:
             # To first order in frequency, ln B is εc times a real function of position.
@@ -101,8 +101,8 @@ class OneChannel(Observation):
         start = self.start
         detail = errors[0].mean.detail(self.terms[0].residuals(parts, fields)[0])
         phase = start.gauge.phase + start.phase + detail.numpy()
-        if not self.has_magnitude:
+        if not self.has_b1_map:
             return phase
-        mean = errors[1 if self.has_detailed_magnitude else 0].mean
+        mean = errors[1 if self.has_b1_in_every_voxel else 0].mean
         detail = mean.detail(seen_magnitude(parts, fields) - tensor(start.magnitude))
         return start.scale * (start.magnitude + detail.numpy()) * np.exp(1j * phase)

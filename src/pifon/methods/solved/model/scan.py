@@ -35,8 +35,8 @@ class Model:
 
     def blocks(self, guidance: Guidance) -> list[Unknowns]:
         """List the unknowns that every stage has, whether it fits them or holds them."""
-        has_magnitude = self.observation.has_magnitude
-        of_medium = medium_blocks(guidance, self.lattice, self.options.priors, has_magnitude)
+        has_b1_map = self.observation.has_b1_map
+        of_medium = medium_blocks(guidance, self.lattice, self.options.priors, has_b1_map)
         blocks = [*of_medium, *self.observation.blocks, *self.users_blocks]
         names = [block.name for block in blocks] + _LATER_BLOCKS
         for block in self.users_blocks:

@@ -16,10 +16,10 @@ from pifon.methods.solved.noise.errors import Errors
 from pifon.methods.solved.noise.outliers import without_outliers
 from pifon.methods.solved.options import SolvedOptions
 from pifon.physics.medium import EPS0, angular, conductivity_of
-from pifon.preprocess.b1_map import MapSamples, map_samples
-from pifon.preprocess.estimates import estimate
-from pifon.preprocess.gaps import filled
-from pifon.preprocess.noise import voxel_weights
+from pifon.preprocess.estimates.b1_map import MapSamples, map_samples
+from pifon.preprocess.estimates.local_fits import estimate
+from pifon.preprocess.tools.gaps import filled
+from pifon.preprocess.tools.noise import voxel_weights
 
 _BRAIN_PERMITTIVITY = (64e6, 82), (128e6, 63), (298e6, 52)  # by the frequency in Hz
 _MUSCLE_PERMITTIVITY = (64e6, 72), (128e6, 63), (298e6, 58)

@@ -13,7 +13,7 @@ from pifon.field.lattice import Lattice
 from pifon.field.linear import Linear, tensor
 from pifon.methods.solved.model.blocks import Parts
 from pifon.methods.solved.model.start import Start
-from pifon.preprocess.b1_map import MapSamples
+from pifon.preprocess.estimates.b1_map import MapSamples
 
 _SHARPENING = 0.1  # voxels²: a face's medium is the mean of two voxels, which blurs the field
 

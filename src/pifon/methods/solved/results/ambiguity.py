@@ -19,7 +19,7 @@ from pifon.methods.solved.model.guidance import gate
 from pifon.methods.solved.model.nuisances import SliceOffsets
 from pifon.methods.solved.model.start import loss_ratio
 from pifon.physics.medium import MU0, angular
-from pifon.preprocess.virtual_coil import unevenness
+from pifon.preprocess.phase.virtual_coil import unevenness
 
 _WALL_SHIFT = 0.15  # voxels, by which ringing displaces the phase at a wall
 _RIM = 1.5  # the phase's slope at the rim of a disc, over its mean slope
@@ -49,7 +49,7 @@ def ambiguities(final: Round, anatomy: float) -> dict[str, Tensor]:
     # The phase beyond a wall rings into a compartment, however flat its own is.
     at_walls = _WALL_SHIFT * side * steepness.maximum(steepness.mean())
     found["walls"] = at_walls * (mean(~lattice.inner) / side) ** 2
-    if not observation.has_magnitude:
+    if not observation.has_b1_map:
         is_given = model.options.permittivity != "auto"
         unknown = 0 if is_given else (1 - anatomy) * priors.permittivity
         share = float(np.hypot(_MAGNITUDE_ERROR, unknown))
@@ -71,13 +71,13 @@ def ambiguities(final: Round, anatomy: float) -> dict[str, Tensor]:
     return {cause: each.float() / (angular(scan.frequency) * MU0) for cause, each in found.items()}
 
 
-def foreign_part(deviation: Tensor, box: Box, anatomy: float) -> tuple[Tensor, Tensor]:
-    """What a receive array's phase has added to a `deviation` of σ over σ̄, and the error left.
+def foreign_part(anomaly: Tensor, box: Box, anatomy: float) -> tuple[Tensor, Tensor]:
+    """What a receive array's phase has added to an `anomaly` of σ over σ̄, and the error left.
 
     Disease changes a part of a brain. Such a phase raises and lowers σ smoothly throughout.
     """
     bumps = Bumps(box, _RECEIVE_LENGTH)
-    smooth = bumps.blurred(deviation) / bumps.blurred(torch.ones_like(deviation))
+    smooth = bumps.blurred(anomaly) / bumps.blurred(torch.ones_like(anomaly))
     size = (smooth - smooth.median()).abs().median()
     share = anatomy * gate(size**2, _SLOW_CHANGE**2)
     # Its mean has gone into the level, and may be as large as the rest.

@@ -1,6 +1,6 @@
 """Where the map departs from its guides by more than this scan's own errors explain.
 
-Most of a body has no lesion, so the deviations' own scatter gives the distribution that a score has
+Most of a body has no lesion, so the anomalies' own scatter gives the distribution that a score has
 where nothing is there. That is an empirical null (Efron 2004). The threshold allows for the number
 of places that are searched.
 """
@@ -17,7 +17,7 @@ from pifon.field.box import Box, Bumps
 from pifon.field.linear import tensor
 from pifon.methods.solved.fit.rounds import Round
 from pifon.methods.solved.fit.variances import standing_out
-from pifon.methods.solved.model.deviations import OVERLAP
+from pifon.methods.solved.model.anomalies import OVERLAP
 
 _BLUR = 0.004  # m: the standard deviation of the Gaussian over which a place is scored
 _SLOW = 0.024  # m between the bumps over which the surroundings of a place are averaged
@@ -35,31 +35,31 @@ _LESIONS = 0.010, 0.020  # m across
 class Null(NamedTuple):
     """The scores of a fit, and what they would be with no lesion. Arrays run over its voxels."""
 
-    scores: np.ndarray  # of the deviations around each voxel, in the null's standard deviations
-    sd: np.ndarray  # of the deviations' local mean, over σ̄
+    scores: np.ndarray  # of the anomalies around each voxel, in the null's standard deviations
+    sd: np.ndarray  # of the anomalies' local mean, over σ̄
     threshold: float  # beyond which a score is clear
 
 
 def empirical_null(
-    deviation: np.ndarray, variance: np.ndarray, equation_error: np.ndarray, box: Box
+    anomaly: np.ndarray, variance: np.ndarray, equation_error: np.ndarray, box: Box
 ) -> Null:
-    """Score a `deviation` of σ over σ̄, whose variance with no lesion is at least `variance`."""
+    """Score an `anomaly` of σ over σ̄, whose variance with no lesion is at least `variance`."""
     lattice, contrast = box.lattice, equation_error + 0.02
     # A slow change of the tissue is no lesion, and would widen the null.
     slow, plain = Bumps(box, _SLOW), tensor(1 / contrast)
-    usual = tensor(deviation.clip(*np.quantile(deviation, [0.03, 0.97])))
-    deviation = deviation - (slow.blurred(plain * usual) / slow.blurred(plain)).numpy()
+    usual = tensor(anomaly.clip(*np.quantile(anomaly, [0.03, 0.97])))
+    anomaly = anomaly - (slow.blurred(plain * usual) / slow.blurred(plain)).numpy()
 
     def blurred(values: np.ndarray) -> np.ndarray:
         volume = np.nan_to_num(scatter(values.astype(np.float32), lattice.mask))
         widths = lattice.active * _BLUR / lattice.spacing
         return ndimage.gaussian_filter(volume, widths, mode="constant")[lattice.mask]
 
-    # Deviations scatter more near strong contrast and near the boundary.
+    # Anomalies scatter more near strong contrast and near the boundary.
     ones = np.ones(lattice.size)
     causes = np.stack([ones, np.log(contrast), blurred(blurred(ones))], 1)
-    weights = lattice.inner / np.sqrt(np.maximum(variance, _variance_by(causes, deviation)))
-    scores = blurred(weights * deviation)
+    weights = lattice.inner / np.sqrt(np.maximum(variance, _variance_by(causes, anomaly)))
+    scores = blurred(weights * anomaly)
     scores -= np.median(scores)
     scale = max(np.quantile(np.abs(scores), 0.9) / special.ndtri(0.95), _LEAST_SCALE)
     places = max(lattice.size * np.prod(lattice.spacing[lattice.active] / _PLACE), 1)
@@ -67,9 +67,9 @@ def empirical_null(
     return Null(scores / scale, scale / (blurred(weights) + 1e-9), float(threshold))
 
 
-def _variance_by(causes: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+def _variance_by(causes: np.ndarray, anomaly: np.ndarray) -> np.ndarray:
     """Fit ln variance as a linear function of the `causes`, by Fisher's scoring."""
-    squares = deviation.astype(float) ** 2 + 1e-8
+    squares = anomaly.astype(float) ** 2 + 1e-8
     projection = np.linalg.pinv(causes.T @ causes) @ causes.T
     logs = np.full(len(squares), np.log(squares.mean()))
     for _ in range(15):
@@ -116,7 +116,7 @@ def least_contrasts(null: Null, final: Round, level: float) -> dict[float, float
     That holds for half of the body. The lesion must first stand out enough for its bumps to get a
     variance of their own, and then its score must pass the threshold.
     """
-    plain, state, spacings, heights = final.deviations[0], final.state, [], []
+    plain, state, spacings, heights = final.anomalies[0], final.state, [], []
     curvatures = 1 / state.covariances[plain.name] - 1 / state.variances[plain.name]
     for (bumps, each), shared in zip(
         plain.by_layer(curvatures), state.shared[plain.name], strict=True

@@ -13,7 +13,7 @@ from pifon.methods.solved.model.guidance import Guidance, tissue_means
 from pifon.methods.solved.model.medium import Properties
 from pifon.methods.solved.results.departures import least_contrasts
 from pifon.methods.solved.results.posterior import Posterior
-from pifon.preprocess.faults import OF_AN_ARRAY
+from pifon.preprocess.phase.faults import OF_AN_ARRAY
 
 _SOURCES = {
     "fat": "the fat fraction",
@@ -107,11 +107,11 @@ def findings(
     )
     outliers = (weights < _DISCOUNTED * full).float().mean()
     found.append((Remark("outliers", "Outliers"), f"{outliers:.1%} of the voxels are discounted"))
-    if not model.observation.has_magnitude:
+    if not model.observation.has_b1_map:
         assumed = f"modelled, for a typical εr of {model.observation.typical[1]:.0f}"
         advice = (
             f"That leaves σ uncertain by ±{posterior.ambiguities['magnitude']:.2g} S/m, which a "
-            "B1+ map as --magnitude would remove. A higher variant.permittivity lowers σ; water "
+            "B1+ map as --b1-map would remove. A higher variant.permittivity lowers σ; water "
             "has 78"
         )
         found.append((Remark("modelled-magnitude", "|B1+|"), f"{assumed}. {advice}"))

@@ -29,8 +29,8 @@ from pifon.methods.solved.model.medium import (
 from pifon.methods.solved.results.ambiguity import ambiguities, coil_error, foreign_part
 from pifon.methods.solved.results.departures import Null, empirical_null
 from pifon.physics.medium import EPS0, angular
-from pifon.preprocess.acquired import refined
-from pifon.preprocess.averaging import Voxels
+from pifon.preprocess.estimates.acquired import refined
+from pifon.preprocess.tools.averaging import Voxels
 
 _MOST_CONDUCTIVITY = 4.0  # S/m: well above that of CSF and of urine
 _HANDEDNESS = 0.003  # of |B1+|: a smaller difference from |B1−| may be the equation's error
@@ -77,22 +77,22 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     parts, expected = final.objective.parts(values), final.expected
     level = medium.typical[0] * parts["level"].exp()
 
-    # Where the guides have much contrast, a slight deviation is the equation's error.
+    # Where the guides have much contrast, a slight anomaly is the equation's error.
     error = equation_error(expected, lattice)
     fitted = 1 + parts["contrast"] - expected
     anatomy = float(gate(expected.std(), ANATOMICAL))
     is_head = scan.transceive and not final.model.is_body  # a body has much that no guide shows
     foreign, foreign_spread = foreign_part(fitted, final.model.box, anatomy * is_head)
     fitted = fitted - foreign
-    deviation = fitted * gate(fitted, 2 * error)
-    relative = positive(expected + deviation)
+    anomaly = fitted * gate(fitted, 2 * error)
+    relative = positive(expected + anomaly)
     permittivity = medium.properties(parts | {"contrast": relative - 1}).permittivity
 
-    parts_of_error = _without_deviations(final, relative)
+    parts_of_error = _without_anomalies(final, relative)
     of_guides = (error / 2) ** 2 + sum(parts_of_error.values())
-    of_deviation = _DETAIL_ERROR * nearby(deviation.abs(), lattice)
-    systematic = of_guides + (fitted - deviation) ** 2 + of_deviation**2
-    systematic += nearby(_steps(deviation, lattice), lattice) ** 2  # its edge may be sharp
+    of_anomaly = _DETAIL_ERROR * nearby(anomaly.abs(), lattice)
+    systematic = of_guides + (fitted - anomaly) ** 2 + of_anomaly**2
+    systematic += nearby(_steps(anomaly, lattice), lattice) ** 2  # its edge may be sharp
     causes = ambiguities(final, anatomy)
     causes["receive"] = level * foreign_spread
     causes["coils"] = level * (1 + relative) / 2 * coil_error(scan)
@@ -102,16 +102,16 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     for cause, each in causes.items():
         parts_of_error[_PART_OF.get(cause, "shared_model")] += (each / level) ** 2
     del parts_of_error["local_model"]
-    random = final.deviation_variance("contrast")
+    random = final.anomaly_variance("contrast")
     # A lesion's own variance, and the errors that go with its contrast, are no part of the null.
-    least = (error / 2) ** 2 + sum(_without_deviations(final, expected).values())
+    least = (error / 2) ** 2 + sum(_without_anomalies(final, expected).values())
     least += random.clamp(max=random.median())
     null = empirical_null(fitted.numpy(), least.numpy(), error.numpy(), final.model.box)
     loss = level * relative / (angular(scan.frequency) * EPS0 * permittivity)
     following = (FOLLOWING / relative) ** 2  # εr errs where the σ that it follows does
     of_log = LEVEL_ERROR**2 * (1 + loss**2) + following * systematic
     of_log = of_log + _of_blocks(final, "permittivity level", "materials")
-    random_log = final.deviation_variance("permittivity") + following * random
+    random_log = final.anomaly_variance("permittivity") + following * random
 
     def on_scan(each: Tensor) -> np.ndarray:
         return refined(each.numpy(), final.model.measurement, scan)
@@ -121,7 +121,7 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     of_tissues = coefficients(final.guidance, values) @ final.guidance.unmixing
     as_fitted = on_scan(of_tissues @ final.guidance.fractions)
     detail = (of_tissues @ guidance.fractions).numpy() - as_fitted
-    detailed = positive(torch.from_numpy(on_scan(expected + deviation) + detail)).numpy()
+    detailed = positive(torch.from_numpy(on_scan(expected + anomaly) + detail)).numpy()
     conductivity = on_scan(level) * detailed
     spread = Spread(*(on_scan(level * v.sqrt()) for v in (random, systematic)))
     # A bottle may hold stronger saline, but then as a whole.
@@ -155,8 +155,8 @@ def _is_mirrored(final: Round) -> bool:
     return bool(least > 0.6 and (fields[0].abs() / fields[1].abs()).log().std() > _HANDEDNESS)
 
 
-def _without_deviations(final: Round, relative: Tensor) -> dict[str, Tensor]:
-    """Give the variance of σ over σ̄ that there would be with no deviation, by `ErrorParts`."""
+def _without_anomalies(final: Round, relative: Tensor) -> dict[str, Tensor]:
+    """Give the variance of σ over σ̄ that there would be with no anomaly, by `ErrorParts`."""
     guidance, lattice, state = final.guidance, final.model.lattice, final.state
     added = state.values["contrasts"] @ guidance.features[guidance.counts[0] :]
     # Partial volumes bias every tissue, the more so where no finer guide shows them.

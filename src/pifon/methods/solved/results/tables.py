@@ -10,7 +10,7 @@ from skimage.segmentation import find_boundaries
 from pifon.data.measurement import ErrorParts, Measurement
 from pifon.data.remarks import Remark
 from pifon.methods.solved.results.posterior import Posterior, Spread
-from pifon.preprocess.noise import NORMAL_95
+from pifon.preprocess.tools.noise import NORMAL_95
 
 Rows = list[dict[str, Any]]
 Shares = Iterator[tuple[int, np.ndarray]]  # each number, with its share of each voxel of the body

@@ -1,0 +1,1 @@
+"""Bringing anatomical images, labels and outlines onto a scan, as tissue fractions."""

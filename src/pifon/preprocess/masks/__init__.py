@@ -1,0 +1,1 @@
+"""Finding the body's mask, and checking one that is given."""

@@ -1,0 +1,1 @@
+"""From the phases of echoes, cycles, repeats or coils to one transceive phase."""

@@ -1,0 +1,1 @@
+"""Numerical tools for images: smooth fits, averaging, unwrapping, shading and noise."""
