@@ -1,4 +1,4 @@
-"""`variant=auto`. docs/variants.md has the measurements that its rule rests on."""
+"""`variant=auto`, which chooses a method. docs/variants.md has the measurements behind its rule."""
 
 from pifon.data.errors import InputError
 from pifon.data.measurement import Maps
@@ -10,7 +10,7 @@ from pifon.preprocess.estimates.local_fits import least_detail, roughness
 
 ROUGH = 0.0045  # a head's phase is rougher than this, and so is that of some layered phantoms
 DETAILED = 0.001  # between the least detail of a phantom's channels and that of a head's
-DECISIVE = 0.6  # the networks' held-out misfit over that of `solved`, below which they have won
+DECISIVE = 0.6  # the networks win if their held-out misfit is below this share of `solved`'s
 
 
 class Auto(SolvedOptions, TrainingOptions, Method):
@@ -28,11 +28,11 @@ class Auto(SolvedOptions, TrainingOptions, Method):
         return self.chosen_for(task)[0].reconstruct(task)
 
     def _by_field(self, task: Task) -> tuple[str, str]:
-        """Choose for a scan that has one channel's B1+ in every voxel, and nothing else."""
+        """Choose the variant, and say why, for a scan with one channel's B1+ and nothing else."""
         if not is_detailed(task):
             return "generalized", (
-                "the field shows no fine detail, as in a phantom. For anatomy, whose detail noise "
-                "or large voxels can hide, ask for solved"
+                "the field shows no fine detail, as in a phantom. Noise or large voxels can hide "
+                "the detail of anatomy, so for a scan of anatomy set variant=solved"
             )
         from pifon.methods.trial import misfit_ratio  # PyTorch is slow to import
 
@@ -59,7 +59,7 @@ def _by_inputs(task: Task) -> tuple[str, str] | None:
 
     scan = task.measurement
     if scan.labels is not None or scan.reference is not None:
-        return "solved", "it can use the labels or the reference image"
+        return "solved", "it can use the labels or the anatomical image (--reference)"
     if scan.fat_fraction is not None:
         return "solved", "it can use the fat fraction"
     if scan.regions is not None:
@@ -69,15 +69,15 @@ def _by_inputs(task: Task) -> tuple[str, str] | None:
             return "solved", "the channels have fine detail throughout, as in anatomy"
         return "generalized", "the channels show uniform parts, as in a phantom"
     if scan.image is not None:
-        return "solved", "it can use the scan's image"
+        return "solved", "it can use the magnitude image"
     if scan.slices is not None:
-        return "solved", "it fits the offsets of the slices"
+        return "solved", "it fits the phase offset of each slice"
     try:
         Lattice.of(scan)
     except InputError:
-        return "generalized", "the body is too thin for a solved field"
+        return "generalized", "the body is too thin to simulate the field in it, as solved does"
     if scan.magnitude is None:
-        return "solved", "it models |B1+|, which the networks must take as uniform without a map"
+        return "solved", "it models |B1+|, which the networks take as uniform without a B1+ map"
     if scan.original("magnitude") is not None:
         return "solved", "it fits the B1+ map on that map's own voxels"
     return None

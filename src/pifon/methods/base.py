@@ -1,4 +1,4 @@
-"""What a method is, and what it is given."""
+"""The base class of the reconstruction methods, and the `Task` that a method is given."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from pifon.preprocess.estimates.local_fits import Estimates
 
 
 def log_nothing(row: dict[str, float]) -> None:
-    """The log of a task that keeps none."""
+    """Discard a row of the log. This is the default for a task that keeps no log."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Task:
 
 
 class Method(Options, ABC):
-    """A way from a measurement to maps. Its fields are the keys of the `variant` block.
+    """A reconstruction method. Its fields are the keys of the `variant` block.
 
     A field called `network`, `schedule` or `trainer` gets that block of the configuration.
     """
@@ -40,8 +40,8 @@ class Method(Options, ABC):
 
     @abstractmethod
     def reconstruct(self, task: Task) -> Maps:
-        """The maps, on the grid and the mask of `task.measurement`."""
+        """Reconstruct the maps, on the grid and the mask of `task.measurement`."""
 
     def chosen_for(self, task: Task) -> tuple["Method", str]:
-        """The method that does the work, and why."""
+        """Return the method that will reconstruct this task, and the reason for the choice."""
         return self, "as asked"

@@ -1,4 +1,4 @@
-"""When a method saves its state: now and then, and when it is told to stop."""
+"""Saving a method's state at regular intervals, and when a signal asks the run to stop."""
 
 import signal
 import threading
@@ -31,11 +31,11 @@ class Checkpoints:
         return Checkpoints, (self.path,)  # signal handlers belong to one process
 
     def load(self) -> dict[str, Any] | None:
-        """The state to resume from, if there is one."""
+        """Load the state to resume from, or return None if there is no checkpoint."""
         return load_checkpoint(self.path) if self.path and self.path.exists() else None
 
     def set_aside(self, version: int) -> Path:
-        """Keep a state of that format, which cannot be continued, under another name."""
+        """Rename a checkpoint whose format `version` cannot be resumed, and return its new path."""
         assert self.path is not None
         return self.path.replace(self.path.with_name(f"format-{version}.ckpt"))
 
@@ -44,12 +44,13 @@ class Checkpoints:
         return self._pending is not None or time.monotonic() - self._saved_at > SECONDS_BETWEEN
 
     def save(self, state: dict[str, Any]) -> None:
+        """Write the state to the checkpoint file, and then act on any pending signal."""
         if self.path:
             save_checkpoint(state, self.path)
         self.saved()
 
     def saved(self) -> None:
-        """Note that the state is safe, and act on the signal that was waiting for that."""
+        """Record that the state has been saved, and act on any signal that was waiting for it."""
         self._saved_at = time.monotonic()
         number, self._pending = self._pending, None
         if number is None:
@@ -61,7 +62,7 @@ class Checkpoints:
 
     @contextmanager
     def deferring_signals(self) -> Iterator[None]:
-        """Within this, a request to stop makes a checkpoint `due`, and waits until it is saved."""
+        """Delay any request to stop until a checkpoint is saved. The request makes one `due`."""
         if self.path and threading.current_thread() is threading.main_thread():
             handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
             self._handlers = {n: h for n, h in handlers.items() if h is not signal.SIG_IGN}
@@ -74,11 +75,12 @@ class Checkpoints:
         self.saved()
 
     def listen(self) -> None:
-        """Take the signals, or take them back from Lightning."""
+        """Install the handlers that defer the stop signals, also after Lightning replaced them."""
         for number in self._handlers:
             signal.signal(number, self._defer)
 
     def _defer(self, number: int, frame: Any) -> None:
+        """Remember a stop signal, so that `saved` can act on it after the next checkpoint."""
         if self._pending == number == signal.SIGINT:
             raise KeyboardInterrupt  # a second Ctrl-C does not wait
         if self._pending is None or number != signal.SIGTERM:  # SLURM sends TERM beside USR2

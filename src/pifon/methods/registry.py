@@ -1,4 +1,4 @@
-"""From the configuration's blocks to a `Method`."""
+"""Building a `Method` from the blocks of the configuration."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +24,7 @@ _TRAINING = ("optimizer", "scheduler", "callbacks")  # only the networks get the
 
 
 def build_method(blocks: Mapping[str, Any]) -> tuple[Method, list[str]]:
-    """The method that `blocks["variant"]` describes, and notes on keys that it has no use for."""
+    """Build the method that `blocks["variant"]` describes, and list notes on keys it ignores."""
     options, notes = dict(blocks["variant"]), []
     kind = _class_of(options.pop("_target_", None), options.get("name"))
     # A result stores `auto`'s options beside the name that it chose.
@@ -55,6 +55,7 @@ def build_method(blocks: Mapping[str, Any]) -> tuple[Method, list[str]]:
 
 
 def _class_of(target: str | None, name: Any) -> type[Method]:
+    """Import the method's class: `target` if it is given, or else the built-in variant `name`."""
     if target is None and str(name) not in BUILT_IN:
         raise InputError(f"variant={name} is none of: {', '.join(BUILT_IN)}.")
     kind = imported(target or BUILT_IN[name], "variant._target_")

@@ -1,7 +1,7 @@
 """A short trial of the networks against `solved`, judged on voxels that neither has seen.
 
-Each method's own field would fit those voxels well whatever its map. So the field is solved anew
-for each map, with the same boundary values, and it is that field which must predict them.
+Each method's own field would fit those voxels well, even if its map were wrong. So the field is
+solved again for each map, with the same boundary values, and compared with the held-out voxels.
 """
 
 import numpy as np
@@ -24,9 +24,9 @@ _STEPS, _ITERATIONS = 800, 10  # the most that the networks and `solved` get
 
 
 def misfit_ratio(task: Task, options: TrainingOptions) -> float | None:
-    """Give the networks' held-out χ² over that of `solved`, or None if the trial fails.
+    """Compute the networks' held-out χ² over that of `solved`, or None if the trial fails.
 
-    The task must have one channel with its magnitude on the phase's grid.
+    The task must have one channel, with |B1+| on the phase's grid.
     """
     schedule = {"steps": min(options.schedule.steps, _STEPS), "validation": 0.0}
     networks = Networks(

@@ -1,1 +1,1 @@
-"""Where simulated measurements come from."""
+"""Simulated measurements: phantoms, their fields, and the scanner that images them."""

@@ -22,7 +22,7 @@ from pifon.preprocess.tools.unwrap import unwrap
 from pifon.simulate.phantom import Noise, drop_voxels
 from pifon.simulate.voxels import central
 
-# By label, over white matter's: air, scalp, skull, CSF, grey matter, white matter.
+# By label, relative to white matter: air, scalp, skull, CSF, grey matter, white matter.
 BRIGHTNESS = {
     "bssfp": np.array([0, 1.1, 0.1, 3.0, 1.25, 1]),
     "spin_echo": np.array([0, 0.9, 0.1, 1.3, 1.15, 1]),
@@ -51,18 +51,21 @@ class Acquisition(Options):
 
 
 class Appearance(NamedTuple):
-    """What a body's labels mean to a scanner."""
+    """How the tissues of a body's labels appear in a scan."""
 
-    brightness: dict[str, np.ndarray]  # by contrast and label, over that of the `typical` one
-    typical: int  # the label that has the SNR
+    brightness: dict[str, np.ndarray]  # by contrast and label, relative to the `typical` label
+    typical: int  # the label in which the SNR is defined
     mapped: int  # the lowest label in the mask
-    filled: float  # the share of a voxel that those must fill
-    flowing: int
+    filled: float  # the share of a voxel that the mask's labels must fill
+    flowing: int  # the label of the fluid whose pulsation disturbs the phase
 
 
 @dataclass(frozen=True, eq=False)
 class ScannedBody:
-    """Arrays are on the fine grid of `truth`, and NaN in air. `labels` omit any lesion."""
+    """A simulated body, with the acquisition that images it.
+
+    Arrays are on the fine grid of `truth`, and NaN in air. `labels` omit any lesion.
+    """
 
     acquisition: Acquisition
     appearance: Appearance
@@ -70,24 +73,29 @@ class ScannedBody:
     b1minus: np.ndarray  # of a receive array, with its coils last
     labels: np.ndarray
     frequency: float  # Hz
-    slices: int  # so many central ones are kept
+    slices: int  # the number of central slices that are kept
     gives_labels: bool
     gives_reference: bool
 
     @property
     def grid(self) -> Grid:
-        """Of the whole image as it is acquired, before its central slices are taken."""
+        """The grid of the whole image as it is acquired, before its central slices are taken."""
         return _blocks(self.truth.grid, self.acquisition.refinement)
 
     @property
     def shown(self) -> Grid:
-        """The same after zero filling within the slices."""
+        """The grid of the whole image after zero filling within the slices."""
         *plane, slices = self.grid.shape
         shape = *(round(size * self.acquisition.zero_filling) for size in plane), slices
         return Grid(shape, self.grid.affine @ np.diag([*np.divide(self.grid.shape, shape), 1]))
 
     def scan(self, noise: Noise, seed: int) -> Case:
-        """`noise.snr` is that of the typical label in the image."""
+        """Simulate a scan, and return the measurement with the truth on the same grid.
+
+        Args:
+            noise: The share of voxels to drop, and the image's SNR in `appearance.typical`.
+            seed: The seed of the noise and of the artefacts.
+        """
         rng = np.random.default_rng(seed)
         options = self.acquisition
         images = [
@@ -117,9 +125,10 @@ class ScannedBody:
         return Case(self._with_anatomy(scan, rng), truth.moved(grid, lambda array: array[window]))
 
     def _mean_truth(self) -> Maps:
+        """Average the true maps over each of the scan's voxels, and derive the scan's mask."""
         side = self.acquisition.refinement
         grid = self.shown
-        # Over a voxel as it was acquired, also where the image is shown finer.
+        # Average over a voxel of the acquired size, even if zero filling made the voxels smaller.
         size = side * self.truth.grid.spacing / grid.spacing
         averaged = Voxels(np.ones(grid.shape, bool), grid.affine, size).averager(
             self.truth.grid.affine
@@ -156,7 +165,10 @@ class ScannedBody:
         return [each * turn + re + 1j * im for each, (re, im) in zip(images, noise, strict=True)]
 
     def _b1_map(self, voxels: int, rng: np.random.Generator) -> Image:
-        """Means that are weighted by the signal, and so wild where there is none."""
+        """Simulate a B1+ map, relative to the median |B1+|, on blocks of `voxels` voxels a side.
+
+        Each value is a noisy mean that is weighted by the signal, so it is erratic without signal.
+        """
         assert self.truth.b1plus is not None
         side = voxels * self.acquisition.refinement
         density = self.appearance.brightness["spin_echo"][self.labels]
@@ -167,7 +179,7 @@ class ScannedBody:
         return Image(ratio.clip(max=4), _blocks(self.truth.grid, side).affine)
 
     def _with_anatomy(self, scan: Measurement, rng: np.random.Generator) -> Measurement:
-        """A T1-weighted image and labels on the fine grid, from after the head has moved."""
+        """Add a T1-weighted image and labels, taken on the fine grid after the head has moved."""
         motion = np.eye(4)
         centre = self.truth.grid.spacing * (np.array(self.labels.shape) - 1) / 2
         turn = Rotation.from_rotvec(self.acquisition.motion * _direction(rng), degrees=True)
@@ -185,7 +197,10 @@ class ScannedBody:
         return with_anatomy(scan, reference, labels, registers=True)[0]
 
     def _bias(self, rng: np.random.Generator) -> np.ndarray:
-        """A receive array's shading: a few long waves, whose standard deviation is `bias`."""
+        """Draw a receive array's shading (x, y, z), as a factor made of a few long waves.
+
+        The standard deviation of its logarithm is `acquisition.bias`.
+        """
         axes = np.ix_(*map(np.arange, self.labels.shape))
         waves = np.zeros(self.labels.shape)
         for _ in range(4):
@@ -196,6 +211,7 @@ class ScannedBody:
 
 
 def _direction(rng: np.random.Generator) -> np.ndarray:
+    """Draw a random unit vector (3,)."""
     vector = rng.normal(size=3)
     return vector / np.linalg.norm(vector)
 
@@ -209,7 +225,10 @@ def _block_means(array: np.ndarray, side: int) -> np.ndarray:
 
 
 def _filtered(image: np.ndarray, window: float, shape: tuple[int, ...]) -> np.ndarray:
-    """With that share of k-space tapered as by Hamming's window, and zero filled to `shape`."""
+    """Filter a complex image in k-space, and zero fill it to `shape`.
+
+    `window` is the outer share of k-space that is tapered as by Hamming's window.
+    """
     for axis, (size, shown) in enumerate(zip(image.shape, shape, strict=True)):
         cycles = np.rint(fft.fftfreq(size) * size).astype(int)
         tapered = (np.abs(2 * cycles / size) - 1 + window).clip(0) / (window or 1)
@@ -221,7 +240,10 @@ def _filtered(image: np.ndarray, window: float, shape: tuple[int, ...]) -> np.nd
 
 
 def _truncated(signal: np.ndarray, side: int) -> np.ndarray:
-    """The centre of k-space alone, as an image on the blocks' centres. It rings at each edge."""
+    """Reduce a fine image by the factor `side`, by keeping only the centre of its k-space.
+
+    The result is sampled at the centres of blocks of `side` voxels, and rings at each edge.
+    """
     for axis, size in enumerate(signal.shape):
         cycles = np.rint(fft.fftfreq(size // side) * (size // side)).astype(int)
         to_centres = np.exp(1j * np.pi * cycles * (side - 1) / size) / side

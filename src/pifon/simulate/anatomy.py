@@ -15,7 +15,12 @@ class Label(IntEnum):
 
 
 def draw_head(points: np.ndarray, seed: int) -> np.ndarray:
-    """A `Label`, or 0 for air, at each of `points` (x, y, z, 3) in mm from the head's centre."""
+    """Draw a random head, as a `Label` or 0 for air at each point.
+
+    Args:
+        points: Positions (x, y, z, 3) in mm from the head's centre.
+        seed: The seed of the anatomy.
+    """
     rng = np.random.default_rng(seed)
     semi_axes = np.array([76, 93, 76]) * rng.uniform(0.95, 1.03, 3)
     radius = np.linalg.norm(points / semi_axes, axis=-1).clip(1e-6)
@@ -47,7 +52,17 @@ def draw_head(points: np.ndarray, seed: int) -> np.ndarray:
 def waves(
     rng: np.random.Generator, points: np.ndarray, wavelength: float, count: int = 24
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A random field of unit variance and one wavelength in mm, and the length of its gradient."""
+    """Draw a random field of unit variance, as a sum of plane waves of one wavelength.
+
+    Args:
+        rng: The source of the waves' directions and phases.
+        points: Positions (..., 3) in mm.
+        wavelength: The wavelength in mm.
+        count: The number of waves.
+
+    Returns:
+        The field (...), and the length of its gradient (...) in 1/mm.
+    """
     vectors = rng.normal(size=(count, 3))
     vectors *= 2 * np.pi / wavelength / np.linalg.norm(vectors, axis=1, keepdims=True)
     field, gradient = np.zeros(points.shape[:-1]), np.zeros(points.shape)

@@ -21,7 +21,10 @@ FORMAT_VERSION = 1  # part of the key: raise it when the solver's answers change
 def cached_fields(
     eps_c: np.ndarray, spacing: np.ndarray, frequency: float, source: Source
 ) -> dict[str, np.ndarray]:
-    """`solver.solve_fields`, computed once even when several jobs ask at the same time."""
+    """Return the result of `solver.solve_fields`, from the cache if it is there.
+
+    The fields are computed only once, even when several jobs ask for them at the same time.
+    """
     key = repr((FORMAT_VERSION, eps_c.shape, spacing.tolist(), frequency, source.model_dump()))
     folder = Path(os.environ.get("PIFON_CACHE_DIR") or user_cache_dir("pifon"))
     path = folder / f"{hashlib.sha256(key.encode() + eps_c.tobytes()).hexdigest()[:32]}.npz"
@@ -48,7 +51,7 @@ def cached_fields(
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:
-    """The stored fields, or nothing if they are absent or damaged."""
+    """Read the stored fields. Return an empty dictionary if the file is absent or damaged."""
     try:
         with np.load(path) as stored:
             return {name: stored[name] for name in ("b1plus", "b1minus", "bz")}

@@ -7,10 +7,18 @@ from scipy.special import ive
 
 
 def lattice_green(shape: tuple[int, ...], spacing: np.ndarray, k0: float) -> np.ndarray:
-    """G in m² at offsets 0 … shape − 1, such that (∇² + k0²)G = −1 at the origin and 0 elsewhere.
+    """Compute the Green function G, for which (∇² + k0²)G is −1 at the origin and 0 elsewhere.
 
     The static part is exact for the seven-point Laplacian. With a sampled 1/r in its place, the
     mismatch near the origin is multiplied by the contrast of tissue, about 100.
+
+    Args:
+        shape: The number of offsets along x, y and z.
+        spacing: The voxel's sides (3,) in m.
+        k0: The wavenumber in vacuum, in 1/m.
+
+    Returns:
+        G in m², at the offsets 0 … shape − 1.
     """
     # The heat kernel of the lattice, integrated over time on a logarithmic scale.
     step = 0.25

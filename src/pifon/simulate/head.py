@@ -22,23 +22,25 @@ _PROPERTIES = {
     Label.WHITE: ((67.8, 52.5, 43.8), (0.292, 0.342, 0.413)),
 }
 _INTENSITY = np.array([0, 0.65, 0.08, 0.2, 0.55, 0.8])  # of a T1-like image, by label
-_HELMET = 120.0  # mm: its radius
+_HELMET = 120.0  # mm: the radius of the receive array
 _FIELD_OF_VIEW = np.array([160, 195, 160])  # mm
 
 
 class Lesion(Tissue):
-    """A ball in the white matter, which neither the labels nor the reference image show."""
+    """A ball in the white matter, which neither the labels nor the anatomical image show."""
 
     diameter: PositiveFloat  # mm
     centre: tuple[float, float, float]  # mm
 
 
 class HeadPhantom(Scanner):
+    """The `phantom` block of a simulated head. conf/phantom/head.yaml explains the keys."""
+
     frequency: float = Field(ge=63e6, le=300e6)  # Hz: the range of the tissue values
     seed: NonNegativeInt  # of the anatomy
-    slices: int = Field(ge=1)  # so many central ones are measured
+    slices: int = Field(ge=1)  # the number of central slices that are measured
     lesion: Lesion | None
-    labels: bool  # whether the reconstruction is given them
+    labels: bool  # whether the reconstruction is given the labels
     reference: bool
     tissue_spread: NonNegativeFloat = 0.0  # standard deviation of a tissue's ln εr and ln σ
     acquisition: Acquisition = Acquisition()
@@ -52,10 +54,11 @@ class HeadPhantom(Scanner):
         return (*self.shape[:2], self.slices)
 
     def build(self) -> Phantom | ScannedBody:
+        """Simulate the head: for a scanner if `acquisition.contrast` is set, and else ideally."""
         return self._ideal() if self.acquisition.contrast is None else self._scanned()
 
     def _ideal(self) -> Phantom:
-        """One tissue in each voxel, and the fields at the voxels' centres."""
+        """Simulate a head with one tissue in each voxel, and the fields at the voxels' centres."""
         phantom, labels = self._simulated(self.shape, self.keep)
         labels = labels[central(self.shape, self.keep)]
         image = np.random.default_rng(self.seed).normal(_INTENSITY[labels], 0.03)
@@ -66,6 +69,7 @@ class HeadPhantom(Scanner):
         )
 
     def _scanned(self) -> ScannedBody:
+        """Simulate the head on a finer grid, from which a scanner's images can be made."""
         if self.phase_kind != "transceive":
             raise InputError("phantom.acquisition.contrast needs phantom.phase_kind=transceive.")
         central(self.shape, self.keep)  # refuses too many slices before the long simulation
@@ -97,7 +101,10 @@ class HeadPhantom(Scanner):
     def _simulated(
         self, shape: tuple[int, ...], keep: tuple[int, ...] | None
     ) -> tuple[Phantom, np.ndarray]:
-        """The fields, and the whole head's labels, in which the lesion is white matter."""
+        """Simulate the fields, and return the phantom with the whole head's labels.
+
+        In these labels, the lesion is white matter.
+        """
         points, tissues = self.points(shape), self.tissues()
         labels = draw_head(points, self.seed)
         in_lesion = np.zeros(shape, bool)
@@ -109,6 +116,7 @@ class HeadPhantom(Scanner):
         return self.simulate(np.where(in_lesion, Label.LESION, labels), tissues, keep), labels
 
     def tissues(self) -> dict[int, Tissue]:
+        """Interpolate each tissue's εr and σ to the frequency, and vary them by `tissue_spread`."""
         rng = np.random.default_rng([self.seed, 1])
         tissues = {}
         for label, table in _PROPERTIES.items():

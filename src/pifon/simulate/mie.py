@@ -22,15 +22,18 @@ class MieCylinder:
     frequency: float  # Hz
 
     def ez(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Ez in V/m at (x, y) in m."""
+        """Compute Ez in V/m at the positions (x, y) in m."""
         return self._series(x, y, raised=0)
 
     def b1plus(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """B1+ = (∂x + i∂y)Ez / (2ω) in tesla at (x, y) in m."""
+        """Compute B1+ = (∂x + i∂y)Ez / (2ω) in tesla at the positions (x, y) in m."""
         return self._series(x, y, raised=1) / (2 * angular(self.frequency))
 
     def _series(self, x: np.ndarray, y: np.ndarray, raised: int) -> np.ndarray:
-        """(∂x + i∂y)^raised Ez. The operator turns Zn(kr) e^(inθ) into −k Zn+1(kr) e^(i(n+1)θ)."""
+        """Sum the series for (∂x + i∂y)^raised Ez at the positions (x, y) in m.
+
+        The operator turns a cylindrical wave Zn(kr) e^(inθ) into −k Zn+1(kr) e^(i(n+1)θ).
+        """
         k0 = vacuum_wavenumber(self.frequency)
         k = k0 * np.sqrt(self.eps_c)
         outer, inner = k0 * self.radius, k * self.radius
@@ -67,6 +70,7 @@ class MiePhantom(Options):
     pixels: int = Field(ge=11)
 
     def build(self) -> Phantom:
+        """Compute the exact B1+ and the properties on the section, including the air."""
         frequency = LIGHT_SPEED / self.wavelength
         radius = self.wavelength
         shape = (self.pixels, self.pixels)

@@ -29,7 +29,9 @@ class Phantom:
     b1minus: np.ndarray | None = None  # if given, the scan measures the transceive phase
     labels: np.ndarray | None = None
     reference: np.ndarray | None = None
-    relative: bool = False  # whether the scan has its channels' phases relative to the first's
+    relative: bool = (
+        False  # whether the channels' phases are measured relative to the first channel
+    )
 
     def scan(self, noise: Noise, seed: int) -> Case:
         """Measure the fields with noise, and drop voxels."""
@@ -70,7 +72,7 @@ def degrade(measurement: Measurement, noise: Noise, seed: int) -> Measurement:
         magnitude = np.where(np.isfinite(measurement.signal), 1.0, np.nan)
         if measurement.magnitude is not None:
             magnitude *= measurement.magnitude
-        # The noise has no preferred phase, so it is added in the frame of each voxel's own.
+        # The noise has no preferred phase, so it can be added as if each voxel's phase were zero.
         noisy = _noisy(magnitude, noise.snr, rng)
         measurement = replace(
             measurement,
@@ -81,6 +83,7 @@ def degrade(measurement: Measurement, noise: Noise, seed: int) -> Measurement:
 
 
 def _noisy(field: np.ndarray, snr: float | None, rng: np.random.Generator) -> np.ndarray:
+    """Add complex Gaussian noise, each part with a standard deviation of max |field| / `snr`."""
     if snr is None:
         return field
     real, imaginary = rng.normal(0, np.nanmax(np.abs(field)) / snr, (2, *field.shape))
@@ -88,6 +91,7 @@ def _noisy(field: np.ndarray, snr: float | None, rng: np.random.Generator) -> np
 
 
 def drop_voxels(measurement: Measurement, fraction: float, rng: np.random.Generator) -> Measurement:
+    """Mark a random `fraction` of the measured voxels as missing, by setting them to NaN."""
     if fraction == 0:
         return measurement
     measured = np.flatnonzero(measurement.measured)

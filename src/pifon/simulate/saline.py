@@ -14,7 +14,10 @@ _AIR = 2  # voxels around the bath
 
 
 class SalinePhantom(Scanner):
-    """conf/phantom/saline.yaml explains the keys. Lengths are in mm."""
+    """The `phantom` block of a saline bath, with lengths in mm.
+
+    conf/phantom/saline.yaml explains the keys.
+    """
 
     diameter: PositiveFloat
     length: PositiveFloat
@@ -28,8 +31,12 @@ class SalinePhantom(Scanner):
     acquisition: Acquisition
 
     def build(self) -> ScannedBody:
+        """Simulate the bath on a finer grid, from which a scanner's images can be made."""
         if self.phase_kind != "transceive" or self.acquisition.contrast is None:
-            raise InputError("phantom=saline needs a transceive phase, and a contrast.")
+            raise InputError(
+                "phantom=saline needs a transceive phase, and a contrast. Set "
+                "phantom.phase_kind=transceive and phantom.acquisition.contrast."
+            )
         sides = np.broadcast_to(self.voxel_size, 3)
         factor = self.acquisition.refinement
         if self.wall < 1.5 * sides.max() / factor:
@@ -62,6 +69,8 @@ class SalinePhantom(Scanner):
         )
 
     def _labels(self, points: np.ndarray) -> np.ndarray:
+        """Label the air, the bath, the walls and each tube at `points` (x, y, z, 3) in mm."""
+
         def cylinder(diameter: float, length: float, place: complex = 0) -> np.ndarray:
             size = (diameter, diameter, length)
             centre = (place.real, place.imag, 0)

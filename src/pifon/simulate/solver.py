@@ -46,7 +46,16 @@ class Scatterer:
     def magnetic_field(
         self, incident: Tensor, tolerance: float = 1e-4, max_iterations: int = 2000
     ) -> np.ndarray:
-        """B (3, x, y, z) in tesla at the voxels' centres, for an incident E on the edges."""
+        """Solve for the total magnetic field that an incident electric field produces.
+
+        Args:
+            incident: The incident E in V/m on the voxels' edges, as `self.incident` returns it.
+            tolerance: The relative residual at which the solver stops.
+            max_iterations: The number of iterations after which a `ConvergenceError` is raised.
+
+        Returns:
+            B (3, x, y, z) in tesla at the voxels' centres.
+        """
         contrast = self.contrast[self.body]
 
         def spread(polarisation: Tensor) -> Tensor:
@@ -75,7 +84,7 @@ class Scatterer:
     def of_both_drives(
         self, source: PlaneWave | RotatingField | Birdcage, tolerance: float = 1e-4
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Give B for the drive that transmits, and for the opposite one."""
+        """Solve for B (3, x, y, z) in tesla, for the transmit drive and for the opposite drive."""
         transmit, receive = self.incident(source, 1), self.incident(source, -1)
         # Solve for the two linear modes: a rotating one has Σ E² = 0, on which COCR breaks down.
         even = self.magnetic_field((transmit + receive) / 2, tolerance)
@@ -85,7 +94,10 @@ class Scatterer:
     def incident(
         self, source: PlaneWave | RotatingField | Birdcage | Loop, sense: int = 1
     ) -> Tensor:
-        """The source's E on the edges."""
+        """Sample the source's E (3, *self.shape) in V/m on the voxels' edges.
+
+        `sense` is +1 for the drive that transmits, and −1 for the opposite drive.
+        """
         corners = np.moveaxis(np.indices(self.shape), 0, -1) - (np.array(self.shape) - 1) / 2
         components = [
             source.electric((corners + np.eye(3)[a] / 2) * self.spacing, a, self.frequency, sense)
@@ -94,12 +106,15 @@ class Scatterer:
         return torch.tensor(np.stack(components))
 
     def _forward(self, values: Tensor, axis: int) -> Tensor:
+        """Take the forward difference along `axis`, per m."""
         return (values.roll(-1, axis) - values) / self.spacing[axis]
 
     def _potential(self, polarisation: Tensor) -> Tensor:
+        """Compute the potential A = G ∗ P of a polarisation P (3, *self.shape)."""
         return torch.stack([self.green(component) for component in polarisation])
 
     def _radiated(self, polarisation: Tensor) -> Tensor:
+        """Compute the electric field (k0² + ∇∇·) A that a polarisation radiates."""
         # ∇·A is taken as G ∗ ∇·P: two differences of A itself would drown in float32 rounding.
         charge = torch.stack([self._forward(polarisation[a], a).roll(1, a) for a in AXES]).sum(0)
         divergence = self.green(charge)
@@ -115,7 +130,12 @@ def _conjugate_residuals(
     max_iterations: int,
     quiet: bool,
 ) -> Tensor:
-    """COCR (Sogabe and Zhang, 2007). The operator is complex symmetric, which SciPy cannot use."""
+    """Solve operator(x) = right by the COCR method (Sogabe and Zhang, 2007).
+
+    The operator is complex symmetric, and none of SciPy's solvers makes use of that symmetry.
+    `preconditioner` is the diagonal of an approximate inverse, and `tolerance` is the relative
+    residual at which to stop.
+    """
     solution = torch.zeros_like(right)
     residual = right.clone()
     direction, mapped_direction = torch.zeros_like(right), torch.zeros_like(right)
@@ -148,11 +168,19 @@ def _conjugate_residuals(
 def solve_fields(
     eps_c: np.ndarray, spacing: np.ndarray, frequency: float, source: Source
 ) -> dict[str, np.ndarray]:
-    """The fields in tesla at the voxels' centres, of a body that is centred in the source.
+    """Simulate the magnetic fields in a body that is centred in the source.
 
-    `b1plus` is (Bx + iBy)/2 and `bz` is Bz, of the transmit drive. `b1minus` is (Bx − iBy)/2 of
-    the receive drive, so that the phases of the two add up to the transceive phase. An array's
-    fields have a last axis of its loops.
+    Args:
+        eps_c: The complex relative permittivity (x, y, z), which is 1 in air.
+        spacing: The voxel's sides (3,) in m.
+        frequency: The frequency in Hz.
+        source: The coil or the incident wave.
+
+    Returns:
+        The fields (x, y, z) in tesla at the voxels' centres. `b1plus` is (Bx + iBy)/2 and `bz` is
+        Bz, of the transmit drive. `b1minus` is (Bx − iBy)/2 of the receive drive, so that the
+        phases of `b1plus` and `b1minus` add up to the transceive phase. An array's fields have a
+        last axis of its loops.
     """
     scatterer = Scatterer(eps_c, spacing, frequency)
     if isinstance(source, Loops):

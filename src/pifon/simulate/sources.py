@@ -1,7 +1,8 @@
-"""Incident fields. Each gives component `axis` of E in V/m at points (..., 3) in m.
+"""The sources of the incident field: waves and coils.
 
-`sense` is +1 for the drive that transmits, and −1 for the opposite one, whose field is the
-receive sensitivity by reciprocity.
+Each source's `electric` gives component `axis` of E in V/m, at `points` (..., 3) in m and a
+`frequency` in Hz. `sense` is +1 for the drive that transmits, and −1 for the opposite drive, whose
+field is the receive sensitivity by reciprocity.
 """
 
 import math
@@ -36,6 +37,7 @@ class PlaneWave(Options):
         return self
 
     def electric(self, points: np.ndarray, axis: int, frequency: float, sense: int) -> np.ndarray:
+        """Compute component `axis` of E in V/m at `points` (..., 3) in m. `sense` is ignored."""
         distance = points @ self.direction / np.linalg.norm(self.direction)
         amplitude = 1e-6 * LIGHT_SPEED * self.polarisation[axis] / np.linalg.norm(self.polarisation)
         return amplitude * np.exp(-1j * vacuum_wavenumber(frequency) * distance)
@@ -47,6 +49,7 @@ class RotatingField(Options):
     kind: Literal["rotating"] = "rotating"
 
     def electric(self, points: np.ndarray, axis: int, frequency: float, sense: int) -> np.ndarray:
+        """Compute component `axis` of E in V/m at `points` (..., 3) in m, for a `sense` of ±1."""
         x, y = points[..., 0], points[..., 1]
         if axis != 2:
             return np.zeros(x.shape, complex)
@@ -63,7 +66,14 @@ class Birdcage(Options):
     legs: int = Field(8, ge=3)
 
     def segments(self, sense: int) -> tuple[np.ndarray, np.ndarray]:
-        """Positions (n, 3) in m and moments I·dl (n, 3) in A·m of Gauss points on the wires."""
+        """Divide the wires into current elements at Gauss points.
+
+        Args:
+            sense: +1 for the drive that transmits, and −1 for the opposite drive.
+
+        Returns:
+            The elements' positions (n, 3) in m, and their moments I·dl (n, 3) in A·m.
+        """
         radius, length = 1e-3 * self.radius, 1e-3 * self.length
         pitch = 2 * math.pi / self.legs
         angles = pitch * (np.arange(self.legs) + 0.5)
@@ -89,16 +99,18 @@ class Birdcage(Options):
         return np.array(positions), np.array(moments)
 
     def electric(self, points: np.ndarray, axis: int, frequency: float, sense: int) -> np.ndarray:
+        """Compute component `axis` of E in V/m at `points` (..., 3) in m, for a `sense` of ±1."""
         return _of_currents(*self.segments(sense), points, axis, frequency)
 
 
 class Loop(NamedTuple):
     """One element of `Loops`, with a uniform current of 1 A."""
 
-    positions: np.ndarray  # as of `Birdcage.segments`
+    positions: np.ndarray  # with `moments`, in the form that `Birdcage.segments` returns
     moments: np.ndarray
 
     def electric(self, points: np.ndarray, axis: int, frequency: float, sense: int) -> np.ndarray:
+        """Compute component `axis` of E in V/m at `points` (..., 3) in m. `sense` is ignored."""
         return _of_currents(self.positions, self.moments, points, axis, frequency)
 
 
@@ -112,6 +124,7 @@ class Loops(Options):
     stagger: float = 0.0  # mm, by which the loops lie alternately above and below the centre
 
     def elements(self) -> Iterator[Loop]:
+        """Yield the array's loops, in the order of its channels."""
         for number in range(self.count):
             angle = 2 * math.pi * number / self.count
             outward = np.array([math.cos(angle), math.sin(angle), 0])
@@ -147,7 +160,18 @@ def _loop(centre: np.ndarray, normal: np.ndarray, diameter: float) -> Loop:
 def _of_currents(
     positions: np.ndarray, moments: np.ndarray, points: np.ndarray, axis: int, frequency: float
 ) -> np.ndarray:
-    """Closed currents leave no charge, so E = −iωA."""
+    """Compute the electric field of closed currents. They leave no charge, so E = −iωA.
+
+    Args:
+        positions: The current elements' positions (n, 3) in m.
+        moments: Their complex moments I·dl (n, 3) in A·m.
+        points: The positions (..., 3) in m at which to compute the field.
+        axis: The component of E to compute.
+        frequency: The frequency in Hz.
+
+    Returns:
+        That component (...) in V/m.
+    """
     import torch  # only when there is something to simulate
 
     active = moments[:, axis] != 0

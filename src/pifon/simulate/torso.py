@@ -62,10 +62,12 @@ def draw_torso(points: np.ndarray, seed: int, legs: bool) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ScannedTorso(ScannedBody):
+    """A simulated pelvis or pair of thighs, whose scan may come with a fat fraction."""
+
     gives_fat_fraction: bool
 
     def _with_anatomy(self, scan: Measurement, rng: np.random.Generator) -> Measurement:
-        """Add labels that have only bone and urine, as those of organs do, and the fat fraction."""
+        """Add the fat fraction, and labels of only bone and urine, as in an organ segmentation."""
         affine = self.truth.grid.affine
         if self.gives_labels:
             organs = self.labels * np.isin(self.labels, [Part.BONE, Part.URINE])
@@ -77,7 +79,7 @@ class ScannedTorso(ScannedBody):
 
 
 class TorsoPhantom(Scanner):
-    """conf/phantom/torso.yaml explains the keys."""
+    """The `phantom` block of a pelvis or two thighs. conf/phantom/torso.yaml explains the keys."""
 
     frequency: float = Field(ge=20e6, le=200e6)
     seed: NonNegativeInt
@@ -89,10 +91,14 @@ class TorsoPhantom(Scanner):
     acquisition: Acquisition
 
     def build(self) -> ScannedTorso:
+        """Simulate the body on a finer grid, from which a scanner's images can be made."""
         if self.phase_kind != "transceive" or self.acquisition.coils:
-            raise InputError("phantom=torso has the transceive phase of a body coil, and no other.")
+            raise InputError(
+                "phantom=torso simulates only the transceive phase of a body coil. Set "
+                "phantom.phase_kind=transceive and phantom.acquisition.coils=null."
+            )
         shape = np.ceil(_FIELD_OF_VIEW / self.voxel_size).astype(int)
-        central(tuple(shape), (*shape[:2], self.slices))  # refuses too many before the simulation
+        central(tuple(shape), (*shape[:2], self.slices))  # refuses too many slices early
         factor = self.acquisition.refinement
         fine = self.model_copy(update={"voxel_size": np.divide(self.voxel_size, factor)})
         parts = draw_torso(fine.points(tuple(factor * shape)), self.seed, self.legs)

@@ -35,13 +35,14 @@ class Shape(Tissue):
     centre: tuple[float, float, float] = (0, 0, 0)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
+        """Tell which of the `points` (..., 3), in mm, lie inside the solid."""
         x, y, z = np.moveaxis(2 * (points - self.centre) / self.size, -1, 0) ** 2
         reach = {"box": [x, y, z], "cylinder": [x + y, z], "ellipsoid": [x + y + z]}[self.kind]
         return np.max(reach, 0) <= 1 + 1e-9  # a voxel on the surface is inside
 
 
 def central(shape: tuple[int, ...], keep: tuple[int, ...]) -> tuple[slice, ...]:
-    """The slices that keep so many voxels about an array's centre."""
+    """Return the slices that cut the central `keep` voxels out of an array of this `shape`."""
     if np.greater(keep, shape).any():
         raise InputError(
             f"The measured part, {list(keep)}, is larger than the grid, {list(shape)}."
@@ -60,11 +61,14 @@ class Scanner(Options):
     @model_validator(mode="after")
     def _phase_of_the_source(self) -> Self:
         if self.phase_kind == ("transceive" if isinstance(self.source, Loops) else "relative"):
-            raise ValueError("loops give a relative or a transmit phase, and only loops a relative")
+            raise ValueError(
+                "phase_kind must be relative or transmit for a source of loops, and transmit or "
+                "transceive for any other source"
+            )
         return self
 
     def points(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The voxels' centres (x, y, z, 3) in mm from the grid's centre."""
+        """Compute the voxels' centres (x, y, z, 3), in mm from the grid's centre."""
         if np.prod(shape) > _MOST_VOXELS:
             raise InputError(f"A grid of {shape} is too large to simulate. Use larger voxels.")
         return (np.moveaxis(np.indices(shape), 0, -1) - (np.array(shape) - 1) / 2) * self.voxel_size
@@ -72,7 +76,13 @@ class Scanner(Options):
     def simulate(
         self, labels: np.ndarray, tissues: dict[int, Tissue], keep: tuple[int, ...] | None
     ) -> Phantom:
-        """The phantom whose voxels hold the `tissues` that `labels` name; label 0 is air."""
+        """Simulate the fields in a body that is described by labels.
+
+        Args:
+            labels: Each voxel's label (x, y, z). Label 0 is air.
+            tissues: The properties of each other label.
+            keep: The number of central voxels that are measured along x, y and z, or None for all.
+        """
         permittivity = np.ones(labels.shape)
         conductivity = np.zeros(labels.shape)
         for label in np.unique(labels[labels != 0]):
@@ -89,11 +99,21 @@ class Scanner(Options):
         conductivity: np.ndarray,
         keep: tuple[int, ...] | None,
     ) -> Phantom:
-        """The phantom that has these properties in the voxels of `body`, and air around it."""
+        """Simulate the fields in a body that is described by its properties, with air around it.
+
+        Args:
+            body: The mask (x, y, z) of the voxels that are not air.
+            permittivity: The relative permittivity (x, y, z).
+            conductivity: The conductivity (x, y, z) in S/m.
+            keep: The number of central voxels that are measured along x, y and z, or None for all.
+        """
         window = central(body.shape, keep or body.shape)
         mask = body[window]
         if not mask.any():
-            raise InputError("The phantom is empty where it is measured. Its lengths are in mm.")
+            raise InputError(
+                "The phantom is empty where it is measured. Check its sizes and positions, which "
+                "are in mm."
+            )
         reach = np.linalg.norm(self.points(body.shape)[body, :2], axis=1).max()
         if isinstance(self.source, Birdcage | Loops) and reach >= self.source.radius:
             raise InputError(
@@ -115,9 +135,9 @@ class Scanner(Options):
 
 
 class VoxelPhantom(Scanner):
-    """Either `shapes` on a `grid`, later ones on top, or `labels` with their `tissues`."""
+    """A body made of `shapes` on a `grid`, later ones on top, or of `labels` with `tissues`."""
 
-    keep: Counts | None = None  # so many central voxels along x, y, z are measured
+    keep: Counts | None = None  # the number of central voxels that are measured along x, y, z
     grid: Counts | None = None
     shapes: list[Shape] = Field(default_factory=list)
     labels: str | None = None  # FILE or FILE:/dataset
@@ -132,6 +152,7 @@ class VoxelPhantom(Scanner):
         return self
 
     def build(self) -> Phantom:
+        """Simulate the fields in the body that the shapes or the labels describe."""
         if self.labels:
             return self.simulate(self._read_labels(self.labels), self._tissues(), self.keep)
         assert self.grid is not None
@@ -142,6 +163,7 @@ class VoxelPhantom(Scanner):
         return self.simulate(labels, dict(enumerate(self.shapes, 1)), self.keep)
 
     def _read_labels(self, address: str) -> np.ndarray:
+        """Read the labels with axes x, y, z, and check that their voxels match `voxel_size`."""
         volume = read_volume(address)
         grid = volume.grid or Grid.regular(
             volume.array.shape, np.divide(self.voxel_size, 1e3), self.axes

@@ -23,9 +23,10 @@ from pifon.physics.medium import (
 )
 
 _LARGEST_DIRECT = 150_000  # unknowns that a factorisation handles in a laptop's memory
-# Of the diffusion, on keeping central differences stable. Were it all spent, a voxel into which the
-# phase's noise points from every side would have no way out, and the equation no solution.
-_SPENT = 0.9
+# The share of the diffusion that counts toward keeping central differences stable. With a share of
+# 1, a voxel into which the noisy flow points from every side would have no outflow, and the
+# equation would have no solution.
+_STABILISING_SHARE = 0.9
 
 
 class _Cells:
@@ -47,20 +48,25 @@ class _Cells:
         self.number[self.where] = np.arange(self.count)
 
     def _pick(self, axis: int = 0, step: int = 0) -> sparse.csr_array:
+        """Build the matrix that picks, for each cell, the value `step` voxels along `axis`."""
         columns = np.roll(self.number, -step, axis)[self.where]
         entries = np.ones(self.count), (np.arange(self.count), columns)
         return sparse.csr_array(entries, (self.count, self.count + 1))
 
     def laplacian(self) -> sparse.csr_array:
+        """Build the finite-difference Laplacian (cells, cells + 1), in 1/m²."""
         return sum(
             (self._pick(a, 1) + self._pick(a, -1) - 2 * self._pick()) / self.grid.spacing[a] ** 2
             for a in self.grid.active
         )
 
     def divergence(self, velocity: np.ndarray, diffusion: float = np.inf) -> sparse.csr_array:
-        """u ↦ ∇·(u velocity), for a velocity (dim, voxels) on the voxels of `known`.
+        """Build the matrix (cells, cells + 1) that maps u to ∇·(u velocity).
 
-        The differences lean upwind only as far as `diffusion` falls short of keeping them stable.
+        Args:
+            velocity: The convecting field (dim, voxels), on the voxels of `known`.
+            diffusion: The equation's diffusion coefficient, in the velocity's unit times m. The
+                differences lean upwind only as far as it is too small to keep them stable.
         """
         faces = []
         for axis, along in zip(self.grid.active, velocity, strict=True):
@@ -68,7 +74,7 @@ class _Cells:
             for step in (1, -1):
                 outflow = step * (speed + np.roll(speed, -step, axis))[self.where, None] / 2
                 needed = np.abs(outflow).clip(1e-30) * self.grid.spacing[axis] / 2
-                upwinding = (1 - _SPENT * diffusion / needed).clip(0)
+                upwinding = (1 - _STABILISING_SHARE * diffusion / needed).clip(0)
                 own = (1 + np.sign(outflow.real) * upwinding) / 2
                 carried = self._pick() * own + self._pick(axis, step) * (1 - own)
                 faces.append(carried * outflow / self.grid.spacing[axis])
@@ -76,11 +82,14 @@ class _Cells:
 
 
 class ConvectionReaction(Classical):
+    """Convection-reaction EPT, with an artificial diffusion and a constant boundary value."""
+
     diffusion: NonNegativeFloat  # rad
     boundary_conductivity: PositiveFloat | Literal["auto"]  # S/m
     boundary_permittivity: PositiveFloat | Literal["auto"]
 
     def reconstruct(self, task: Task) -> Maps:
+        """Solve for 1/σ from the phase alone, or for 1/εc from the complex field."""
         grid = task.measurement.grid
         mask = task.measurement.mask
         frequency = task.measurement.frequency
@@ -114,21 +123,30 @@ class ConvectionReaction(Classical):
 
 
 def _solve(operator: sparse.csr_array, source: np.ndarray, boundary: complex) -> np.ndarray:
-    """The cells' values, by least squares if there are more equations than cells."""
+    """Solve `operator` @ u = `source`, by least squares if there are more equations than cells.
+
+    Args:
+        operator: A matrix (equations, cells + 1), whose last column acts on the boundary value.
+        source: The right-hand side (equations,).
+        boundary: The value of u outside the cells.
+
+    Returns:
+        The value of u in each cell (cells,).
+    """
     matrix, iterate = operator.tocsr()[:, :-1], bicgstab
     right = source - operator @ np.full(operator.shape[1], boundary)
     if matrix.shape[0] > matrix.shape[1]:
         matrix, right, iterate = matrix.T.conj() @ matrix, matrix.T.conj() @ right, cg
     jacobi = sparse.diags_array(1 / matrix.diagonal())
-    departure, failed = iterate(matrix, right, rtol=1e-8, maxiter=3000, M=jacobi)
+    from_boundary, failed = iterate(matrix, right, rtol=1e-8, maxiter=3000, M=jacobi)
     if failed and len(right) <= _LARGEST_DIRECT:
-        departure = spsolve(matrix, right)
+        from_boundary = spsolve(matrix, right)
     elif failed:
         factors = spilu(matrix.tocsc(), drop_tol=1e-2, fill_factor=3, permc_spec="NATURAL")
         inverse = LinearOperator(matrix.shape, factors.solve, dtype=matrix.dtype)
-        departure = lgmres(matrix, right, rtol=1e-8, maxiter=100, M=inverse)[0]
-    if not np.linalg.norm(matrix @ departure - right) <= 1e-6 * np.linalg.norm(right):
+        from_boundary = lgmres(matrix, right, rtol=1e-8, maxiter=100, M=inverse)[0]
+    if not np.linalg.norm(matrix @ from_boundary - right) <= 1e-6 * np.linalg.norm(right):
         raise ConvergenceError(
             "The convection-reaction equation could not be solved. Raise variant.diffusion."
         )
-    return boundary + departure
+    return boundary + from_boundary

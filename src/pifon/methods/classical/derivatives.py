@@ -17,11 +17,14 @@ from pifon.physics.medium import conductivity_of
 
 
 class Kernel(Options):
+    """The neighbourhood of a voxel in which a polynomial is fitted, and the polynomial's degree."""
+
     shape: Literal["ellipsoid", "cuboid", "cross"]
     semi_axes: tuple[PositiveInt, PositiveInt, PositiveInt]  # voxels along x, y, z
     degree: int = Field(ge=2)
 
     def footprint(self, grid: Grid) -> np.ndarray:
+        """Mark the kernel's voxels in a boolean array (x, y, z) that is centred on the kernel."""
         radii = [r if axis in grid.active else 0 for axis, r in enumerate(self.semi_axes)]
         offsets = np.ogrid[tuple(slice(-radius, radius + 1) for radius in radii)]
         reach = np.stack(np.broadcast_arrays(*map(np.divide, offsets, self.semi_axes))) ** 2
@@ -31,18 +34,19 @@ class Kernel(Options):
 
 
 class Classical(Method):
-    """What the `variant` blocks of both classical methods hold."""
+    """The options and the steps that both classical methods share."""
 
-    phase_only: bool  # ignore the magnitude, and give σ alone
+    phase_only: bool  # ignore |B1+|, and give σ alone
     kernel: Kernel
 
     def signal(self, measurement: Measurement) -> np.ndarray:
-        """The complex field, or the transmit phase."""
+        """Return the signal to differentiate: the complex B1+, or the transmit phase in rad."""
         if self.phase_only:
             return np.where(measurement.measured, measurement.phase, np.nan)
         return measurement.signal
 
     def maps(self, measurement: Measurement, eps_c: np.ndarray) -> Maps:
+        """Convert the complex relative permittivity εc (x, y, z) into maps of σ and εr."""
         warning = (
             "This variant interpolates the B1+ map, which distorts its curvature. The "
             "permittivity suffers most; variant=auto fits the map on its own grid."
@@ -59,7 +63,7 @@ class Classical(Method):
 
 
 class Derivatives(NamedTuple):
-    """At the voxels `where` the kernel fits, along the grid's active axes, in SI units."""
+    """Derivatives along the grid's active axes, in SI units, at voxels `where` the kernel fits."""
 
     where: np.ndarray
     gradient: np.ndarray  # (dim, voxels)
@@ -67,7 +71,17 @@ class Derivatives(NamedTuple):
 
 
 def savitzky_golay(signal: np.ndarray, grid: Grid, kernel: Kernel) -> Derivatives:
-    """Differentiate a signal that is NaN where it is not known."""
+    """Differentiate a signal by fitting a polynomial around each voxel.
+
+    Args:
+        signal: A real or complex array (x, y, z), which is NaN where it is not known.
+        grid: The signal's grid.
+        kernel: The neighbourhood and the degree of each fit.
+
+    Returns:
+        The first derivatives per m and the second derivatives per m², at the voxels whose whole
+        neighbourhood is known.
+    """
     footprint = kernel.footprint(grid)
     dim = len(grid.active)
     where = ndimage.binary_erosion(np.isfinite(signal), footprint)
@@ -85,7 +99,10 @@ def savitzky_golay(signal: np.ndarray, grid: Grid, kernel: Kernel) -> Derivative
     def coefficient(power: np.ndarray) -> np.ndarray:
         term = powers.index(tuple(power))
         if not np.isclose(fit[term] @ design[:, term], 1):
-            raise InputError(f"The kernel is too small for variant.kernel.degree={kernel.degree}.")
+            raise InputError(
+                f"The kernel is too small for variant.kernel.degree={kernel.degree}. Lower the "
+                "degree, or use larger variant.kernel.semi_axes."
+            )
         weights = np.zeros(footprint.shape)
         weights[footprint] = fit[term]
         return ndimage.correlate(signal, weights)[where]

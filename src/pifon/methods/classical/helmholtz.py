@@ -10,8 +10,10 @@ from pifon.physics.medium import MU0, angular, vacuum_wavenumber
 
 
 class Helmholtz(Classical):
+    """Helmholtz EPT, which takes the properties as constant within the kernel."""
+
     def reconstruct(self, task: Task) -> Maps:
-        """εc = −∇²B / (k0² B), or σ = ∇²φ / (ωμ0) from the transmit phase alone."""
+        """Compute εc = −∇²B / (k0² B), or σ = ∇²φ / (ωμ0) from the transmit phase alone."""
         grid = task.measurement.grid
         mask = task.measurement.mask
         frequency = task.measurement.frequency

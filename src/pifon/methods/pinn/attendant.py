@@ -1,4 +1,4 @@
-"""What joins Lightning's Trainer to a run: its progress bar, its log and its checkpoints."""
+"""The links between Lightning's Trainer and a run's progress bar, log and checkpoints."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -18,13 +18,14 @@ _ATTEND_EVERY = 10  # steps of mini-batches
 
 
 class Attendant(Callback):
-    """Shows the progress, passes the history on, and saves the run's own checkpoint.
+    """Shows the progress, passes the loss history to the run's log, and saves its checkpoint.
 
-    `ModelCheckpoint` cannot save when a signal asks for it, as SLURM's does before a requeue.
+    Lightning's `ModelCheckpoint` cannot save in response to a signal, such as the one that SLURM
+    sends before it requeues a job.
     """
 
     def __init__(self, task: Task, may_stop: bool) -> None:
-        """`may_stop` says whether a training that stops before its last step is complete."""
+        """Attach to a task. With `may_stop`, a training that stops early counts as complete."""
         self.checkpoints, self.pass_on, self.may_stop = task.checkpoints, task.log, may_stop
         self.open, self.passed = ExitStack(), 0
         self.outcome: dict[str, float] | None = None  # the last logged values, once it is complete
@@ -40,7 +41,7 @@ class Attendant(Callback):
         # A run that resumed just before a validation would skip it, so round steps are avoided.
         is_turn = trainer.global_step % _ATTEND_EVERY == 1 or not module.schedule.measured_batch
         if is_turn and not trainer.is_last_batch and trainer.global_step < trainer.max_steps:
-            # Every rank takes part in saving, when the first says so.
+            # Rank 0 decides when to save, and every rank takes part.
             self._attend(trainer, module, trainer.strategy.broadcast(self.checkpoints.due))
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
@@ -50,6 +51,7 @@ class Attendant(Callback):
         self.open.close()
 
     def _attend(self, trainer: Trainer, module: Any, save: bool) -> None:
+        """Update the progress bar, log the history's new rows, and save a checkpoint if `save`."""
         if trainer.is_global_zero:
             self.show(trainer.global_step)
         for row in module.history[self.passed :]:
@@ -71,7 +73,7 @@ class Attendant(Callback):
 
 
 class TaskLogger(Logger):
-    """Passes what `self.log` gets to the run's own log, such as W&B."""
+    """Passes the values given to the module's `self.log` on to the run's own log, such as W&B."""
 
     def __init__(self, task: Task) -> None:
         super().__init__()
@@ -89,13 +91,15 @@ class TaskLogger(Logger):
         """Do nothing, since the run logs its whole configuration."""
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        # The history brings `val/misfit`, and brings it again when a run resumes.
+        # `val/misfit` reaches the log through the history, which a resumed run logs again.
         kept = {k: value for k, value in metrics.items() if k not in ("epoch", "val/misfit")}
         if row := {k if "/" in k else f"train/{k}": value for k, value in kept.items()}:
             self.pass_on({"step": step or 0} | row)
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
+    """Makes Lightning use pifon's checkpoint files, which are never left half written."""
+
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         save_checkpoint(checkpoint, Path(path))
 

@@ -1,9 +1,12 @@
 """The last steps of the EP Net, in which a solved field takes the place of the B1+ Net.
 
+They minimise
+
     χ²/2 + λ Σ [ρ(|∇εc| / |εc|) + bending · ρ(|∇²εc| / |εc|)] + Σ |εc − start|² / 2 anchor²
 
-with ρ(s) = ln(1 + s / corner). The networks' residual is linear in a large error, as the variation
-is, so a compartment below some size is lost to them however clear the data are. χ² is not.
+with ρ(s) = ln(1 + s / corner). In the networks' loss, both the residual and the variation grow only
+linearly with a large error. So the networks lose a compartment below some size, however clearly the
+data show it. χ² grows quadratically, and does not have this limit.
 """
 
 from collections.abc import Callable, Iterable
@@ -24,7 +27,10 @@ _WEAKEST = 0.2  # of the typical |εc|: changes in a weaker medium are relative 
 
 @dataclass(frozen=True)
 class Finishing:
-    """Chosen on the benchmark's tuning seeds. Slopes are over `length`, and sums over its cubes."""
+    """The constants of the finish, which were chosen on the benchmark's tuning seeds.
+
+    Slopes are changes over the distance `length`, and sums count volume in cubes of that side.
+    """
 
     refresh: int = 15  # steps between updates of the optimiser's eigenbases
     length: float = 0.004  # m
@@ -35,7 +41,8 @@ class Finishing:
     # λ grows with the data's strength, so that a feature must stand equally clear of the noise.
     least_weight: float = 0.009
     weight: float = 0.3e-6  # m², times k² over a voxel's relative noise
-    # Above the knee only this share of λ is kept, or layers that strong data show would be merged.
+    # Above `knee`, λ stays at `knee` or at the share `beyond_knee` of its value, if that is more.
+    # A larger λ would merge layers that strong data show.
     knee: float = 0.02
     beyond_knee: float = 0.4
 
@@ -55,7 +62,19 @@ def descend(
     k0_squared: float,
     rates: Iterable[float],
 ) -> float:
-    """Fit the `parameters` of `medium`, which gives εc. Return the share that it has earned."""
+    """Fit a medium to the data through solved fields, by minimising this module's loss.
+
+    Args:
+        misfit: The data term χ².
+        medium: A function that computes εc (voxels,) from the current `parameters`.
+        parameters: The tensors to fit. They are changed in place.
+        start: The networks' εc (voxels,), toward which the medium is pulled weakly.
+        k0_squared: The square of the wavenumber in vacuum, in 1/m².
+        rates: The learning rate of each step.
+
+    Returns:
+        The fitted medium's share of the final map, from 0 to 1. It grows with the fall in χ².
+    """
     lattice = misfit.lattice
     size = float(start.abs().median())
     # A slice stands for a slab as thick as its voxels are wide.
@@ -84,7 +103,10 @@ def descend(
 
 
 def _differences(lattice: Lattice) -> sparse.csr_array:
-    """(4 · voxels, voxels): the slope along each axis and the Laplacian, over `length`."""
+    """Build the matrix (4 · voxels, voxels) of the slope along each axis and the Laplacian.
+
+    Distances are in units of `FINISHING.length`.
+    """
     own = sparse.eye_array(lattice.size, dtype=np.float32, format="csr")
     slopes, laplacian = [], 0 * own
     sides = lattice.spacing / FINISHING.length
@@ -95,10 +117,14 @@ def _differences(lattice: Lattice) -> sparse.csr_array:
 
 
 def _variation(eps_c: Tensor, differences: sparse.csr_array) -> Tensor:
+    """Sum the logarithmic penalty on the relative slope and bending of εc (voxels,).
+
+    `eps_c` is in units of the typical |εc|, and `differences` comes from `_differences`.
+    """
     parts = (Linear.apply(p, differences.dot, differences.T.dot) for p in (eps_c.real, eps_c.imag))
     real, imaginary = (part.view(4, -1) for part in parts)
     x, y, z, bends = real**2 + imaginary**2
-    # The interface term goes with the relative change.
+    # The equation's interface term depends on the relative change of εc, so the penalty does too.
     squares = torch.stack([x + y + z, bends]) / eps_c.detach().abs().clamp(min=_WEAKEST) ** 2
     costs = torch.log1p((squares + FINISHING.rounding**2).sqrt() / FINISHING.corner).sum(1)
     return costs[0] + FINISHING.bending * costs[1]

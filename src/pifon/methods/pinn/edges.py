@@ -13,13 +13,21 @@ from torch import Tensor
 from pifon.methods.pinn.recipe import TUNING
 from pifon.physics.jet import Jet
 
-_SAMPLES = 10  # along the normal, to either side
+_SAMPLES = 10  # along an edge's normal, to either side of a point
 
 
 def sharpened(medium: Callable[[Tensor], Tensor], at: Jet, points: Tensor, widest: float) -> Tensor:
-    """The properties (points, outputs), given `medium` and its jet `at` the points.
+    """Turn the narrow edges of a smooth medium into steps.
 
-    An edge's width is its height over its steepest slope, and is at most `widest`.
+    Args:
+        medium: A function from scaled points (n, dim) to the scaled properties (n, outputs).
+        at: The values and gradients of `medium` at `points`.
+        points: Scaled positions (points, dim).
+        widest: The width of the widest edge to sharpen, in the unit of `points`. An edge's width
+            is its height over its steepest slope.
+
+    Returns:
+        The sharpened properties (points, outputs).
     """
     slopes, leading = at.gradient.norm(dim=0).max(1)  # the property that changes most
     on_slope = torch.nonzero(slopes * widest > TUNING.least_edge)[:, 0]

@@ -15,7 +15,7 @@ from pifon.physics.residuals import Residual
 
 
 class ScaledEquation(nn.Module):
-    """Calls a function of `physics.residuals`, or the user's own. It has no parameters."""
+    """The equation, from `physics.residuals` or from the user. It has no trainable parameters."""
 
     coupling: Tensor
 
@@ -38,7 +38,18 @@ class ScaledEquation(nn.Module):
         self.register_buffer("coupling", torch.view_as_real(coupling), persistent=False)
 
     def forward(self, signal: Jet, offset: Tensor, properties: Jet) -> Tensor:
-        """Give the residual (points, outputs) of the B1+ Net's `signal`, which lacks `offset`."""
+        """Compute the equation's residual at the collocation points, in the units of `Scales`.
+
+        Args:
+            signal: The B1+ Net's output (points, outputs), with its gradient and Laplacian.
+            offset: The constant (outputs,) that must be added to that output to give the field.
+            properties: εr and σ/(ωε0) (points, 2), with their gradients. For a phase alone, only
+                σ/(ωε0) is given.
+
+        Returns:
+            The residual (points, outputs). For a field, these are each channel's real and
+            imaginary parts.
+        """
         k_squared, channels = self.scales.k_squared, self.scales.channels
         coupling = torch.view_as_complex(self.coupling)
         if self.phase_only:
@@ -74,6 +85,7 @@ def name_of(residual: Residual | str | None) -> str | None:
 
 
 def _named(name: str) -> Residual:
+    """Import the residual function that is called "module:name"."""
     try:
         function: Residual = resolve_name(name)
     except (ImportError, AttributeError, ValueError):

@@ -21,20 +21,25 @@ from pifon.methods.pinn.scales import Scales
 from pifon.physics.medium import vacuum_wavenumber
 from pifon.preprocess.estimates.acquired import coarsened, coarseness
 
-MOST_VOXELS = 40_000  # of a larger body, the fields are solved on blocks
+MOST_VOXELS = 40_000  # in a larger body, the fields are solved on blocks of voxels
 _EDGES, _FINISH = Remark("edges", "Edges"), Remark("finish", "Finish")
+_UNCHECKED = "narrow edges were sharpened fully, without a check against the data"
 
 
 class Finish(NamedTuple):
+    """The changes that are made to the trained EP Net's map: sharper edges, and a further fit."""
+
     sharpness: float = 1.0  # how far the EP Net's edges are sharpened, from 0 to 1
     net: Terraced | None = None  # the EP Net after the descent
-    share: float = 0.0  # of that one in the result
+    share: float = 0.0  # the share of `net` in the final map
 
     def stored(self) -> dict[str, Any]:
+        """Convert the finish into plain values and tensors, for a checkpoint."""
         return self._asdict() | {"net": self.net and self.net.state_dict()}
 
     @classmethod
     def restored(cls, stored: dict[str, Any], like: nn.Module) -> "Finish":
+        """Rebuild a finish from the result of `stored`. `like` is the EP Net it was made from."""
         if not stored.get("net"):
             return cls(**stored)
         net = Terraced(like, torch.zeros(2, 2))
@@ -43,7 +48,7 @@ class Finish(NamedTuple):
 
 
 class Trained(Protocol):
-    """What is needed of a `PifonModule`."""
+    """The parts of a `PifonModule` that are needed to finish and to sample its networks."""
 
     network: Network
     schedule: Schedule
@@ -74,26 +79,39 @@ def finished_medium(module: Trained, points: Tensor, finish: Finish) -> Tensor:
 
 @torch.no_grad()
 def finished(module: Trained, scan: Measurement) -> tuple[Finish, tuple[tuple[str, str], ...]]:
-    """With what is to be said of it. `scan` is `in_xyz`."""
+    """Check the edges and refit the EP Net through solved fields, as far as the scan allows.
+
+    Args:
+        module: The trained networks.
+        scan: The measurement, with axes x, y, z (see `Measurement.in_xyz`).
+
+    Returns:
+        The finish, and the findings that describe it to the user, as pairs of title and text.
+    """
     # The descent needs B1+ itself in each voxel, and would overrule the user's own physics.
     is_exact = not scan.transceive and scan.original("magnitude") is None
     descends = is_exact and not module.has_own_physics
     steps = round(module.schedule.finishing * module.schedule.steps) if descends else 0
     finish = Finish()
-    said = {_EDGES: "sharpened fully, unchecked"} if module.network.sharpen else {}
+    findings = {_EDGES: _UNCHECKED} if module.network.sharpen else {}
     if not (steps or module.network.sharpen):
         return finish, ()
     try:
         body = _Body(module, scan)
         if module.network.sharpen:
             finish = Finish(body.misfit.sharpness(body.eps_c(Finish(0.0)), body.eps_c(finish)))
-            said[_EDGES] = f"sharpened by {finish.sharpness:.0%}, as the data bear out"
+            findings[_EDGES] = (
+                f"narrow edges were sharpened by {finish.sharpness:.0%}, as the data support"
+            )
         if steps:
             finish = body.descended(finish, steps)
-            said[_FINISH] = f"a fit through solved fields has a share of {finish.share:.0%}"
+            findings[_FINISH] = (
+                f"{finish.share:.0%} of the map comes from a final fit with a simulated field, and "
+                "the rest from the networks"
+            )
     except PifonError:  # a thin slab, or many wavelengths with no loss
         pass
-    return finish, tuple(said.items())
+    return finish, tuple(findings.items())
 
 
 class _Body:
@@ -111,13 +129,16 @@ class _Body:
         self.misfit = SolvedMisfit(coarse, module.scales.signal * field.cpu().numpy(), typical)
 
     def _complex(self, properties: Tensor) -> Tensor:
+        """Convert the scaled properties (voxels, 2) into εc = εr − iσ/(ωε0) (voxels,)."""
         permittivity, loss = self.module.scales.permittivity * properties.float().cpu().T
         return torch.complex(permittivity, -loss)
 
     def eps_c(self, finish: Finish) -> Tensor:
+        """Evaluate εc (voxels,) with a `finish` applied."""
         return self._complex(finished_medium(self.module, self.points, finish))
 
     def descended(self, finish: Finish, steps: int) -> Finish:
+        """Fit a terraced copy of the EP Net, and add it to `finish` if it fits the data better."""
         ep_net = self.module.ep_net
         start = self.eps_c(finish)
         net = Terraced(ep_net, ep_net(self.points * self.module.scales.ep_stretch))

@@ -20,7 +20,9 @@ from pifon.physics.medium import conductivity_of
 from pifon.preprocess.tools.noise import voxel_weights
 
 _CHUNK = 8192  # points that are sampled at a time, which bounds the memory and stays in the cache
-_COMPARTMENTS_ONLY = "compartments of some centimetres. A brain's tissues are beyond the networks"
+_COMPARTMENTS_ONLY = (
+    "the networks resolve compartments of some centimetres, but not the tissues of a brain"
+)
 _MOST_PERMITTIVITY, _SPIKY = 120.0, 0.005  # above that of any tissue; a share of the voxels
 _NO_CURVATURE = Remark(
     "implausible-value",
@@ -30,7 +32,7 @@ _NO_CURVATURE = Remark(
 
 
 class PointValues(NamedTuple):
-    """What the networks give at each of some points. What they do not model is None."""
+    """The networks' values at a set of points. A quantity that they do not model is None."""
 
     conductivity: np.ndarray  # S/m
     permittivity: np.ndarray | None = None  # relative

@@ -37,7 +37,7 @@ class Networks(TrainingOptions, Method):
     takes_channels: ClassVar[bool] = True
 
     def prepare(self, task: Task, **own: Any) -> tuple["PifonModule", "PifonData"]:
-        """Make the untrained module and its data. `own` has arguments of `pifon.prepare`."""
+        """Make the untrained module and its data. `own` holds arguments of `pifon.prepare`."""
         from pifon.methods.pinn.module import PifonModule  # PyTorch is slow to import
         from pifon.methods.pinn.preparation import prepare
 

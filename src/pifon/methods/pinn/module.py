@@ -72,15 +72,15 @@ class PifonModule(LightningModule):
         self.relative = relative
 
         self.has_interfaces = equation == "generalized" and len(self.scales.offset) == 2
-        self.boldness = self.scales.boldness if self.has_interfaces else 1.0
+        self.data_strength = self.scales.data_strength if self.has_interfaces else 1.0
         self.balance = CHANNELS.balance if self.scales.channels > 1 else BALANCES[equation]
         if self.has_interfaces:
-            self.balance = balance_at(self.boldness, len(axes))
+            self.balance = balance_at(self.data_strength, len(axes))
         self.loss_weights = self.scales.weights(self.schedule, self.balance)
         self.finish = Finish()
         self.history: list[dict[str, float]] = []
 
-    # The networks' answers.
+    # Sampling the networks.
 
     def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Give the scaled signal and properties (n, outputs) at scaled `points` (n, dim)."""
@@ -103,7 +103,15 @@ class PifonModule(LightningModule):
     # The losses.
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        """Give the named losses, before their weights. The field's are means over the channels."""
+        """Compute the losses by name, before their weights are applied.
+
+        Args:
+            batch: The measured voxels and the collocation points of one step.
+
+        Returns:
+            Three scalars: the B1+ Net's `misfit` to the data, the equation's `residual`, and the
+            `variation` of the properties. The first two are means over the channels.
+        """
         measured = len(batch.values)
         points = batch.points[: measured + 1] if batch.data_only else batch.points
         fitted, signal = carry(self.b1_net, points, len(points) - measured, laplacian=True)
@@ -114,10 +122,10 @@ class PifonModule(LightningModule):
         residual = self.equation.squares(signal, self.outputs.offset, properties)
         slopes = properties.gradient.square().sum((0, 2))  # squared
         variation = (slopes + TUNING.variation_rounding**2).sqrt()
-        if self.schedule.variation_corner and self.boldness:
-            corner: Any = self.schedule.variation_corner / self.boldness
+        if self.schedule.variation_corner and self.data_strength:
+            corner: Any = self.schedule.variation_corner / self.data_strength
             variation = corner * torch.log1p(variation / corner)
-        if relief := self.boldness**2 * self.schedule.relief(self.global_step):
+        if relief := self.data_strength**2 * self.schedule.relief(self.global_step):
             # Neither equation holds across an edge, and its error would bias the plateaus beside.
             excess = 1 + relief / self.balance.edge_slope**2 * slopes.detach()
             excess = excess.clamp(max=self.balance.most_relief)
@@ -137,7 +145,7 @@ class PifonModule(LightningModule):
         values = batch.values
         is_held = self.global_step < CHANNELS.common_phase_held * self.schedule.steps
         if self.relative and not (is_held and self.training):
-            # The data take the common phase that suits the fit, so only the equation sets it.
+            # Give the data the common phase of the fitted field, so only the equation sets it.
             field, data = (
                 torch.view_as_complex((each + offset).view(len(values), -1, 2))
                 for each in (fitted.detach(), values)
@@ -150,7 +158,7 @@ class PifonModule(LightningModule):
         return (batch.weights * errors.square().reshape(*batch.weights.shape, -1).sum(2)).mean()
 
     def total(self, losses: dict[str, Tensor], step: int) -> Tensor:
-        """Add up the weighted losses. One that `loss_weights` does not list has a weight of 1."""
+        """Add up the weighted losses. A loss that `loss_weights` does not list has the weight 1."""
         physics = float(self.schedule.has_physics(step))
         easing = self.schedule.easing(step) ** self.balance.easing
         in_force = {"residual": physics, "variation": physics * easing}
@@ -169,13 +177,13 @@ class PifonModule(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def setup(self, stage: str) -> None:
-        """Stretch the schedule over the Trainer's steps, if they are more."""
+        """Stretch the schedule if the Trainer is set to take more steps than the schedule has."""
         if stage == "fit" and self.trainer.max_steps > self.schedule.steps:
             self.schedule = self.schedule.model_copy(update={"steps": self.trainer.max_steps})
             self.hparams["schedule"] = self.schedule.model_dump()
 
     def on_train_start(self) -> None:
-        self.finish = Finish()  # an earlier one was made for other weights
+        self.finish = Finish()  # an earlier finish was made for other weights
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         step = self.global_step
@@ -198,6 +206,7 @@ class PifonModule(LightningModule):
         return total
 
     def _record(self, step: int, losses: dict[str, Tensor]) -> None:
+        """Add this step's losses to the history, and refuse weights for unknown losses."""
         if unknown := self.schedule.loss_weights.keys() - losses.keys():
             raise InputError(
                 f"schedule.loss_weights names {', '.join(sorted(unknown))}, but the losses are "

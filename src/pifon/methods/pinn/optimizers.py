@@ -29,7 +29,7 @@ def build_optimizer(
 def build_scheduler(optimizer: Optimizer, block: dict[str, Any] | None, schedule: Schedule) -> Any:
     """Give Lightning's settings for the `scheduler` block, or else for `schedule.decay`."""
     if not block:
-        # A method would be stored in each checkpoint, together with its object.
+        # Unlike a lambda, a bound method would be stored in each checkpoint, with its object.
         scheduler: LRScheduler = LambdaLR(optimizer, lambda step: schedule.rate_factor(step))
         return {"scheduler": scheduler, "interval": "step"}
     settings = {key: block[key] for key in _LIGHTNINGS_KEYS if key in block}

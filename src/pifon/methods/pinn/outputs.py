@@ -20,7 +20,7 @@ Net = Callable[[Tensor], Tensor]
 def starting_nets(
     network: Network, scales: Scales, b1_net: nn.Module | None, ep_net: nn.Module | None
 ) -> tuple[nn.Module, nn.Module]:
-    """Give the B1+ Net and the EP Net. Each that is None is built as `network` describes it."""
+    """Return the B1+ Net and the EP Net. If either is None, build it as `network` describes."""
     dim, signals, properties = len(scales.origin), len(scales.offset), len(scales.start)
     if b1_net is None:
         b1_net = build_net(network.b1, dim, signals, "network.b1")
@@ -36,9 +36,10 @@ def starting_nets(
 
 
 class Outputs(nn.Module):
-    """An output of zero stands for the mean signal and the typical medium. It has no parameters.
+    """Converts the networks' outputs into the field and the properties. It has no parameters.
 
-    The properties are εr and σ/(ωε0), or the second alone for a phase.
+    An output of zero stands for the mean signal and the typical medium. The properties are εr and
+    σ/(ωε0), or only σ/(ωε0) for a scan of the phase alone.
     """
 
     offset: Tensor
@@ -46,7 +47,7 @@ class Outputs(nn.Module):
     start: Tensor
 
     def __init__(self, scales: Scales, bounded: bool, channel_order: list[int] | None) -> None:
-        """`channel_order` lists the scan's channels as the B1+ Net has them."""
+        """Set the offsets and bounds. `channel_order` lists the channels in the B1+ Net's order."""
         super().__init__()
         self.stretch, self.bounded, self.channel_order = scales.ep_stretch, bounded, channel_order
         offset = torch.tensor(scales.offset) / scales.signal
@@ -90,9 +91,10 @@ class Outputs(nn.Module):
         return Jet(self._bounded(raw.value), slope * raw.gradient, raw.laplacian)
 
     def _bounded(self, raw: Tensor) -> Tensor:
+        """Keep the properties above their physical lower bounds by a softplus, if `bounded`."""
         return self.floor + softplus(raw, TUNING.bound_sharpness) if self.bounded else raw
 
 
 def _reordered(parts: Tensor, order: list[int] | None) -> Tensor:
-    """Reorder the channels of real and imaginary parts (..., 2 · channels)."""
+    """Reorder the channels in an array (..., 2 · channels) of real and imaginary parts."""
     return parts if order is None else parts.unflatten(-1, (-1, 2))[..., order, :].flatten(-2)

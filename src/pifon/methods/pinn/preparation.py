@@ -20,7 +20,7 @@ from pifon.preprocess.estimates.b1_map import map_samples, with_smooth_magnitude
 def prepare(
     task: Task, kind: type[PifonModule], network: Network, schedule: Schedule, **arguments: Any
 ) -> tuple[PifonModule, PifonData]:
-    """Make a module of this `kind`, which also gets the `arguments`, and the data for it."""
+    """Make an untrained module of the class `kind`, with the further `arguments`, and its data."""
     scan, held_out = split(task.measurement, schedule.validation, task.seed)
     scales = Scales.of(with_smooth_magnitude(scan, map_samples(scan)), task.estimates, network)
     if scan.has_channels:

@@ -1,7 +1,8 @@
-"""Several devices on one machine, through Lightning's DDP.
+"""Training on several devices of one machine, through Lightning's DDP.
 
-The process that was started is rank 0, and keeps the signals, the log and the files. Lightning's
-own launchers would either run the whole command again in each rank, or leave those behind.
+The process that the user started is rank 0, and handles the signals, the log and the files.
+Lightning's own launchers would either run the whole command again in each rank, or train in
+processes that no longer have these three.
 """
 
 import os
@@ -48,14 +49,17 @@ class Rank(LightningEnvironment):
 
 
 def ignore_signals() -> None:
-    """For the other ranks. SLURM signals them all, but rank 0 needs them until it has saved."""
+    """Ignore the stop signals, in a rank other than 0.
+
+    SLURM signals every rank, but rank 0 needs the other ranks until it has saved a checkpoint.
+    """
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
 
 
 @contextmanager
 def other_ranks(leader: Rank, count: int, work: Callable[[Rank], Any]) -> Iterator[None]:
-    """Within this, ranks 1 to `count` − 1 each run `work`, and all share the cores."""
+    """Run `work` in ranks 1 to `count` − 1 while the context lasts. All ranks share the cores."""
     if count == 1:
         yield
         return
@@ -89,7 +93,10 @@ def other_ranks(leader: Rank, count: int, work: Callable[[Rank], Any]) -> Iterat
 
 
 def follow() -> None:
-    """The whole life of a rank other than 0. If rank 0 dies, the lost connection ends it."""
+    """Run the work that rank 0 sends on stdin. This is the entry point of every other rank.
+
+    If rank 0 dies, the lost connection ends this process too.
+    """
     work, rank = pickle.load(sys.stdin.buffer)
     try:
         work(rank)

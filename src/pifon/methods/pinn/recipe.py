@@ -10,41 +10,41 @@ from pifon.data.options import Fraction, Options
 
 
 class Balance(NamedTuple):
-    """Between the terms of the loss. One serves every phantom."""
+    """The relative weights of the loss's terms. The same values serve every phantom."""
 
     residual: float  # weights for each unit of `Scales.uncertainty`
     variation: float
-    # Where the properties have a slope above `edge_slope`, the residual counts less by its square,
-    # up to `most_relief`, and the variation by a power of that.
+    # At an edge of the properties, the residual is divided by 1 + (slope / edge_slope)², but at
+    # most by `most_relief`. The variation is divided by that factor to the `variation_relief`.
     edge_slope: float = 0.15
     most_relief: float = 1000.0
     variation_relief: float = 0.7
     easing: float = 1.0  # the power of `Schedule.easing` that is in force
 
 
-# The generalized residual grows with an edge's slope, and the simplified one only with its height.
+# At an edge, the generalized residual grows with the slope, the simplified only with the height.
 BALANCES = {
     "generalized": Balance(20.0, 0.14),
     "simplified": Balance(40.0, 0.24, edge_slope=0.1, most_relief=70.0, variation_relief=0.6),
 }
-# Of the generalized equation for one complex field. Its interface term would fit the noise with
-# edges of its own making, so the variation sets in early; and weak data get no edges at all.
-BOLD, CAUTIOUS = Balance(40.0, 0.1, easing=1 / 3), Balance(80.0, 0.05, easing=1 / 3)
+# The weights of the generalized equation for one complex field. Its interface term would fit the
+# noise with false edges, so the variation sets in early, and weak data get no edges at all.
+STRONG_DATA, WEAK_DATA = Balance(40.0, 0.1, easing=1 / 3), Balance(80.0, 0.05, easing=1 / 3)
 
 
 class ForChannels(NamedTuple):
-    """All that differs with several transmit channels, besides `Schedule.array_steps`."""
+    """The settings that differ with several transmit channels, besides `Schedule.array_steps`."""
 
     balance: Balance = Balance(40.0, 0.16)
     # The share of the steps for which their common phase stays as first estimated. A B1+ Net that
     # fits poorly would flatten it, and so lower σ.
     common_phase_held: float = 0.35
-    # Factors:
+    # Factors on the settings for one channel:
     width: float = 1.5  # of the B1+ Net
     stretch: float = 2.0  # of the EP Net's input
     collocation: float = 1.5  # points in a batch
     measured: float = 0.5  # voxels in a batch, each of which has all the channels
-    edge: float = 1.25  # the widest that is sharpened
+    edge: float = 1.25  # of the widest edge that is sharpened
     corner: float = 0.33  # of the variation
 
 
@@ -53,7 +53,10 @@ CHANNELS = ForChannels()
 
 @dataclass(frozen=True)
 class Tuning:
-    """Chosen on the paper's phantoms and the benchmark's tuning seeds. Lengths are in 1/k."""
+    """Constants that were chosen on the paper's phantoms and the benchmark's tuning seeds.
+
+    Lengths are in units of 1/k, where k is the wavenumber in the typical medium.
+    """
 
     variation_rounding: float = 0.01  # of the total variation's kink at zero slope
 
@@ -62,7 +65,7 @@ class Tuning:
     easing_share: float = 0.7  # of the steps, after which the variation has its whole weight
     soap_refresh: int = 30  # steps between updates of the optimiser's eigenbases
 
-    # The outputs' size at first, over Xavier's: a smooth field, and a nearly uniform medium.
+    # Factors on Xavier's initial output weights, for a smooth field and a nearly uniform medium.
     b1_start: float = 0.3
     ep_start: float = 0.1
     least_extent: float = 1.5  # a smaller body is stretched to this, to have features of its size
@@ -71,15 +74,15 @@ class Tuning:
 
     relief_shares: tuple[float, float] = (0.5, 0.7)  # of the steps, over which the relief sets in
 
-    # Of the noise in a unit volume over the signal's spread: edges form freely below the first,
-    # and not beyond the second.
-    bold: tuple[float, float] = (0.01, 0.02)
+    # Two limits on the noise in a unit volume, relative to the signal's spread. Edges form freely
+    # below the first limit, and not at all above the second.
+    edge_noise_limits: tuple[float, float] = (0.01, 0.02)
 
-    # An edge is sharpened if it is narrower than this, and than so many voxels.
+    # An edge is sharpened if it is narrower than the first number in 1/k and the second in voxels.
     widest_edge: tuple[float, float] = (0.8, 6.0)
     edge_reach: float = 2.0  # times that width, within which both its plateaus must begin
-    plateau: float = 0.07  # of the edge's steepest slope
-    valley: float = 0.3  # the same, for a slope that rises again
+    plateau: float = 0.07  # a slope below this share of the edge's steepest slope is a plateau
+    valley: float = 0.3  # the same share, for a dip in the slope between two edges
 
     # In units of the typical |εc|:
     least_edge: float = 0.005
@@ -93,6 +96,8 @@ TUNING = Tuning()
 
 
 class Net(Options):
+    """The size of a built-in sine network, and the scale of its Fourier features."""
+
     width: int = Field(gt=0, multiple_of=2)
     depth: PositiveInt
     fourier_scale: PositiveFloat | None
@@ -118,6 +123,7 @@ class Network(Options):
     ep: NetBlock
 
     def for_channels(self) -> "Network":
+        """Widen the built-in B1+ Net for a scan with several transmit channels."""
         if "_target_" in self.b1:
             return self
         width = 2 * round(CHANNELS.width * self.b1["width"] / 2)
@@ -149,7 +155,11 @@ class Schedule(Options):
     loss_weights: dict[str, NonNegativeFloat] = Field(default_factory=dict)
 
     def for_channels(self) -> "Schedule":
-        """Their interfaces are all that fixes a small inclusion's share of the common phase."""
+        """Adapt the steps, the batches and the variation to a scan with several channels.
+
+        The equation keeps its full weight at edges, because only the interfaces determine a small
+        inclusion's share of the channels' common phase.
+        """
         factors = {
             "steps": self.array_steps,
             "measured_batch": CHANNELS.measured,
@@ -173,23 +183,36 @@ class Schedule(Options):
         return max(0, min(1, rising, falling))
 
     def has_physics(self, step: int) -> bool:
+        """Tell whether the residual and the variation count at this step, or only the data do."""
         return step >= self.data_only * self.steps
 
     def relief(self, step: int) -> float:
-        """How far the equation is eased at the edges, from 0 to 1. They must form first."""
+        """Compute how far the equation's weight is lowered at edges at this step, from 0 to 1.
+
+        It is 0 in the early steps, because the edges must form first.
+        """
         start, end = TUNING.relief_shares
         return self.relieve_edges * min(1, max(0, (step / self.steps - start) / (end - start))) ** 2
 
     def easing(self, step: int) -> float:
-        """The share of the variation's weight that is in force.
+        """Compute the share of the variation's weight that is in force at this step.
 
         At full weight from the start, an inclusion is flattened before its edge can form.
         """
         return self.variation_start ** max(0, 1 - step / (TUNING.easing_share * self.steps))
 
 
-def balance_at(boldness: float, dimensions: int) -> Balance:
-    pairs = zip(CAUTIOUS, BOLD, strict=True)
-    found = Balance(*(cautious ** (1 - boldness) * bold**boldness for cautious, bold in pairs))
-    # A compartment's edge over its size is dimensions / radius. So a disc is kept as a ball is.
+def balance_at(data_strength: float, dimensions: int) -> Balance:
+    """Interpolate the loss weights geometrically between those for weak and for strong data.
+
+    Args:
+        data_strength: From 0 for weak data to 1 for strong data. See `Scales.data_strength`.
+        dimensions: The number of the grid's axes that have more than one voxel.
+    """
+    pairs = zip(WEAK_DATA, STRONG_DATA, strict=True)
+    found = Balance(
+        *(weak ** (1 - data_strength) * strong**data_strength for weak, strong in pairs)
+    )
+    # A compartment's surface over its volume is dimensions / radius. This factor makes a disc in
+    # 2D cost as much as a ball of the same radius in 3D.
     return found._replace(variation=found.variation * 3 / dimensions)

@@ -29,6 +29,8 @@ _VALIDATION_BATCH = 8192
 
 
 class Batch(NamedTuple):
+    """The measured voxels and the collocation points of one step, in the units of `Scales`."""
+
     points: Tensor  # (measured + collocation, dim), in that order
     values: Tensor  # (measured, 2 · channels), or (measured, 1) for a phase
     weights: Tensor  # (measured, channels), with a mean of 1 over all batches
@@ -67,7 +69,10 @@ def split(scan: Measurement, share: float, seed: int) -> tuple[Measurement, Meas
 
 
 class PifonData(LightningDataModule):
-    """Each batch follows from the seed and its number alone, so that a resumed run repeats it."""
+    """The batches for training and validation.
+
+    Each batch follows from the seed and its number alone, so that a resumed run repeats it.
+    """
 
     def __init__(
         self,
@@ -87,6 +92,7 @@ class PifonData(LightningDataModule):
         self._orders: dict[int, np.ndarray] = {}
 
     def batch(self, number: int) -> Batch:
+        """Draw the measured voxels and the collocation points of the batch with this number."""
         rng = np.random.default_rng([self.seed, 0, number])
         body = self.body
         if self.schedule.collocation_batch is not None:
@@ -99,7 +105,10 @@ class PifonData(LightningDataModule):
         return Batch(*columns)
 
     def _measured(self, number: int) -> np.ndarray:
-        """Each voxel once before any comes again, so that the noise cancels over a pass."""
+        """Choose the indices of a batch's measured voxels.
+
+        Every voxel is used once before any is repeated, so that the noise cancels over a pass.
+        """
         size = self.schedule.measured_batch
         count = len(self.columns[0])
         if size is None or size >= count:
@@ -148,6 +157,7 @@ def _voxels(scan: Measurement, rim_weight: float) -> tuple[np.ndarray, np.ndarra
 
 
 def _scaled(columns: list[np.ndarray], scales: Scales, mean_weight: float) -> list[np.ndarray]:
+    """Convert the columns of a `Batch` from the scan's units into the networks' units."""
     positions, values, weights, *directions = columns
     scaled = scales.points(positions), (values - scales.offset) / scales.signal
     columns = [*scaled, weights / mean_weight, *directions]
@@ -171,6 +181,7 @@ def _training_columns(scan: Measurement, scales: Scales, schedule: Schedule) -> 
 
 
 def _validation_batches(held_out: Measurement, scales: Scales) -> list[Batch]:
+    """Split the held-out voxels into batches, which have no collocation points."""
     positions, signal, weights = _voxels(held_out, _SCORED_RIM)
     columns = [positions, as_columns(signal), weights]
     if map_samples(held_out) is not None:  # only the phase is measured in these voxels
@@ -187,9 +198,20 @@ def _with_map(
     signal: np.ndarray,
     weights: np.ndarray,
 ) -> list[np.ndarray]:
-    """The columns of a `Batch`: the phase's voxels, and then the B1+ map's on its own grid.
+    """Build the columns of a `Batch` for a scan whose B1+ map lies on its own grid.
 
-    The ones give B1+ across its own direction in the complex plane, and the others along it.
+    The phase's voxels come first, and measure the part of B1+ that is perpendicular to B1+ in the
+    complex plane. The B1+ map's voxels follow, and measure the parallel part.
+
+    Args:
+        measurement: The scan.
+        samples: The B1+ map's own voxels.
+        positions: The positions (voxels, dim) of the phase's voxels, in m.
+        signal: The complex B1+ (voxels,) at those positions.
+        weights: The weights (voxels,) of the phase's voxels.
+
+    Returns:
+        The positions, values, weights and directions of both sets of voxels, not yet scaled.
     """
     mask, grid = measurement.mask, measurement.grid
     phasors = samples.averaging @ np.nan_to_num(np.exp(1j * measurement.phase[mask]))
@@ -209,10 +231,10 @@ def _with_map(
 def _average(
     bins: np.ndarray, points: np.ndarray, signal: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Weighted means of the points and the signal in each bin, and the bins' weights.
+    """Compute the weighted means of the points and the signal in each bin, and the bins' weights.
 
-    A bin's channels share one point. So its voxels count as their mean channel does, and a channel
-    that is missing in any of them is missing in the bin.
+    A bin's channels share one point. So each voxel is weighted by the mean of its channels'
+    weights, and a channel that is missing in any voxel of a bin is missing in the whole bin.
     """
     bins = np.unique(bins, return_inverse=True)[1]
     shares = weights.mean(1)

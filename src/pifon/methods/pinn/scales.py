@@ -1,4 +1,4 @@
-"""How the networks' numbers stand to SI units, and the weights that follow from the measurement."""
+"""The scales between the networks' numbers and SI units, and the loss weights that they imply."""
 
 import math
 from typing import Any
@@ -13,7 +13,7 @@ from pifon.preprocess.estimates.local_fits import Estimates
 
 
 class Scales(Options):
-    """How the networks' numbers stand to SI units.
+    """The scales that convert between the networks' numbers and SI units.
 
     A point is (position − origin) / length, the signal is offset + signal · output, and the
     properties εr and σ/(ωε0) are in units of `permittivity`.
@@ -26,14 +26,21 @@ class Scales(Options):
     permittivity: float
     start: list[float]  # the typical medium, where the EP Net starts
     k_squared: float  # k0² · permittivity · length²
-    amplitude: float  # size of the equation's terms, by which the residual is divided
+    amplitude: float  # the size of the equation's terms, by which the residual is divided
     uncertainty: float  # amplitude times the noise that is left in the mean over a unit volume
     b1_stretch: list[float]  # of the Fourier frequencies along each axis
     ep_stretch: float  # of the EP Net's input
-    widest_edge: float = 0.0  # that is sharpened
+    widest_edge: float = 0.0  # the width of the widest edge that is sharpened, over `length`
 
     @classmethod
     def of(cls, measurement: Measurement, estimates: Estimates, network: Network) -> "Scales":
+        """Derive the scales from a scan.
+
+        Args:
+            measurement: The scan, with axes x, y, z.
+            estimates: The scan's noise and its typical εc.
+            network: Its `units` say whether lengths are in m, or in 1/k of the typical medium.
+        """
         grid, measured = measurement.grid, measurement.measured
         positions = grid.positions(measurement.mask)
         signal = measurement.signal[measured]
@@ -47,7 +54,7 @@ class Scales(Options):
 
         size = 1.0 if phase_only else np.sqrt(np.mean(np.abs(values) ** 2))
         spread = max(np.sqrt(np.nanmean(np.abs(signal - means) ** 2)), 1e-6 * size)
-        # Of the volume, in units of 1/k, that each measured voxel stands for.
+        # The volume that each measured voxel stands for, with lengths in units of 1/k.
         share = (k * grid.spacing[grid.active]).prod() * len(positions) / len(signal)
         common: dict[str, Any] = {
             "origin": positions.mean(0).tolist(),
@@ -87,11 +94,10 @@ class Scales(Options):
         )
 
     @property
-    def boldness(self) -> float:
-        """From 0 to 1: how far the data are strong enough to place edges."""
-        return float(
-            np.interp(np.log(self.uncertainty / self.amplitude), np.log(TUNING.bold), [1, 0])
-        )
+    def data_strength(self) -> float:
+        """How well the data can place edges: from 0 for noisy or sparse data, to 1."""
+        noise = np.log(self.uncertainty / self.amplitude)
+        return float(np.interp(noise, np.log(TUNING.edge_noise_limits), [1, 0]))
 
     @property
     def channels(self) -> int:
@@ -103,7 +109,7 @@ class Scales(Options):
         return math.sqrt(self.k_squared / self.permittivity) / self.length / vacuum_wavenumber(1.0)
 
     def points(self, positions: np.ndarray) -> np.ndarray:
-        """The networks' input at positions (points, dim) in m."""
+        """Convert positions (points, dim) in m into the networks' input."""
         return ((positions - self.origin) / self.length).astype(np.float32)
 
     def weights(self, schedule: Schedule, balance: Balance) -> dict[str, float]:
@@ -118,6 +124,6 @@ class Scales(Options):
 
 
 def as_columns(values: np.ndarray) -> np.ndarray:
-    """(voxels, 2 · channels) of complex fields, or (voxels, 1) of a phase."""
+    """Arrange complex fields as real columns (voxels, 2 · channels), or a phase as (voxels, 1)."""
     parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
     return np.stack(parts, -1).reshape(len(values), -1)

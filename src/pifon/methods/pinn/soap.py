@@ -20,7 +20,10 @@ _STATE = ("mean", "power", "left", "right", "left_basis", "right_basis")
 
 
 class Soap(torch.optim.Optimizer):
-    """The first step only finds the eigenbases. A parameter that is no matrix is stepped as one."""
+    """The SOAP optimiser.
+
+    Its first step only finds the eigenbases. A parameter that is not a matrix is treated as one.
+    """
 
     def __init__(
         self,
@@ -49,6 +52,7 @@ class Soap(torch.optim.Optimizer):
         return loss
 
     def _step_group(self, group: dict[str, Any]) -> None:
+        """Take one step on a group of parameters that all have the same shape."""
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in group["params"]]
         shape = gradients[0].shape
         gradient = torch.stack(gradients).view(-1, *_as_matrix(shape))
@@ -106,7 +110,7 @@ def _advance(
 
 
 def _refresh_bases(state: dict[str, Any]) -> None:
-    """One power iteration on each eigenbasis, with the second moments kept in the same order."""
+    """Update each eigenbasis by one power iteration, and reorder the second moments to match."""
     for side, axis in (("left", 1), ("right", 2)):
         basis = state[f"{side}_basis"]
         mapped = state[side] @ basis

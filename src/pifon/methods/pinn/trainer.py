@@ -29,11 +29,14 @@ _ONLY_ONE = {
     "num_nodes": "a run uses the devices of one machine",
     "accumulate_grad_batches": "raise schedule.measured_batch and schedule.collocation_batch",
 }
-_LIMITS = {"max_time", "max_steps", "fast_dev_run"}  # which end a training for no reason of its own
+# These options end a training whether or not it has converged.
+_LIMITS = {"max_time", "max_steps", "fast_dev_run"}
 
 
 @dataclass(frozen=True)
 class Training:
+    """A training of the networks, with the Trainer's options and the user's callbacks."""
+
     prepare: Callable[[Task], tuple[PifonModule, PifonData]]
     options: dict[str, Any]  # arguments of the Trainer
     callbacks: dict[str, Any]  # by name, a block with a `_target_`, or None
@@ -60,7 +63,7 @@ class Training:
     def _train(
         self, task: Task, resumes: bool, ended_at: int | None, rank: Rank
     ) -> tuple[PifonModule, int, dict[str, float]]:
-        """Do one rank's part, and give the module, its steps and its last logged values.
+        """Train in one rank, and return the module, its number of steps and its last logged values.
 
         The first rank also starts the others.
         """
@@ -75,7 +78,8 @@ class Training:
             is_soap = module.schedule.optimizer == "soap" and not module.hparams["optimizer"]
             if trainer.strategy.root_device.type == "mps" and is_soap:
                 raise InputError(
-                    "trainer.accelerator must not be MPS, which lacks SOAP's eigh. Use cpu."
+                    "trainer.accelerator must not be MPS, which lacks the eigendecomposition "
+                    "(eigh) that the SOAP optimiser needs. Use cpu."
                 )
             count = trainer.num_devices if rank.local_rank() == 0 else 1
             with other_ranks(rank, count, partial(self._train, unlogged, resumes, ended_at)):
@@ -101,6 +105,7 @@ class Training:
         return module, trainer.global_step, attendant.outcome or {}
 
     def _trainer(self, task: Task, steps: int, attendant: Attendant, rank: Rank) -> Trainer:
+        """Build Lightning's Trainer with the user's options and callbacks."""
         own: list[Callback] = [
             instantiated(block, f"callbacks.{name}", Callback)
             for name, block in self.callbacks.items()
@@ -124,26 +129,26 @@ class Training:
 
 
 def _added(options: dict[str, Any]) -> str:
-    """The options that go beyond the configuration's own."""
+    """List, for an error message, the Trainer's options that the user added to the usual ones."""
     return ", ".join(f"trainer.{k}={value}" for k, value in options.items() if k not in _USUAL)
 
 
 def _usable(options: dict[str, Any]) -> dict[str, Any]:
-    """The Trainer's arguments, with those refused that would not work."""
+    """Adapt the Trainer's arguments to pifon, and refuse those that would not work."""
     options = dict(options)
     if options.get("strategy") == "ddp_spawn":  # `Rank` says how the processes start
         options["strategy"] = "ddp"
     if options.get("accelerator", "auto") == "auto":  # Lightning's own choice may be MPS
         options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-    for key, mend in _ONLY_ONE.items():
+    for key, remedy in _ONLY_ONE.items():
         if options.get(key, 1) != 1:
-            raise InputError(f"trainer.{key} must be 1: {mend}.")
+            raise InputError(f"trainer.{key} must be 1: {remedy}.")
     return options
 
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Without the banners, and the advice on data loaders that does not apply to these."""
+    """Silence Lightning's banners and warnings. Its advice on data loaders does not apply."""
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:

@@ -47,7 +47,17 @@ def check_net(net: nn.Module, inputs: int, outputs: int, name: str) -> None:
 
 
 def carry(net: nn.Module, points: Tensor, carried: int, laplacian: bool) -> tuple[Tensor, Jet]:
-    """Give the values at the leading `points`, and a `Jet` at the last `carried` of them."""
+    """Evaluate a network, with its spatial derivatives at some of the points.
+
+    Args:
+        net: A network from (n, dim) to (n, outputs).
+        points: The inputs (n, dim).
+        carried: The number of points, at the end of `points`, that also get derivatives.
+        laplacian: Whether to compute the Laplacian as well as the gradient.
+
+    Returns:
+        The values (n − carried, outputs) at the leading points, and a `Jet` at the others.
+    """
     if isinstance(net, SineNet) and type(net).forward is SineNet.forward:
         return net.carry(points, carried, laplacian)
     return by_autograd(net, points, carried, laplacian)
@@ -56,7 +66,7 @@ def carry(net: nn.Module, points: Tensor, carried: int, laplacian: bool) -> tupl
 def by_autograd(
     net: nn.Module, points: Tensor, carried: int, laplacian: bool
 ) -> tuple[Tensor, Jet]:
-    """Do the same as `carry` by backward passes. Each row must depend on its own point alone."""
+    """Compute the result of `carry` by autograd. Each output row must depend on its point alone."""
     leading, last = points.split([len(points) - carried, carried])
     if not carried:
         value = net(leading)

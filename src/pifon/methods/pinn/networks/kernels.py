@@ -70,7 +70,10 @@ def _sine_backward(
     carried: int,
     dim: int,
 ) -> None:
-    """Fill `d_linear` and add to `d_bias`. The prefix d_ is the loss's derivative by a thing."""
+    """Backpropagate through `_sine`: fill `d_linear`, and add to `d_bias`.
+
+    A name d_x stands for the derivative of the loss with respect to x.
+    """
     width = linear.shape[1]
     inner, outer = linear.reshape(-1), out.reshape(-1)
     d_inner, d_outer = d_linear.reshape(-1), d_out.reshape(-1)
@@ -103,7 +106,7 @@ def _sine_backward(
 
 @_kernel
 def _layer(flat: np.ndarray, sizes: np.ndarray, number: int) -> np.ndarray:
-    """A view (inputs + 1, outputs) of one layer in `flat`: Wᵀ, and then the bias."""
+    """Return a view (inputs + 1, outputs) of one layer in `flat`: Wᵀ, and then the bias."""
     start = 0
     for earlier in range(number):
         start += (sizes[earlier] + 1) * sizes[earlier + 1]
@@ -113,7 +116,7 @@ def _layer(flat: np.ndarray, sizes: np.ndarray, number: int) -> np.ndarray:
 
 @_kernel
 def forward(blocks: np.ndarray, work: Any, result: np.ndarray) -> None:
-    """Take each block of the stack through every layer, up to the last one's bias.
+    """Pass each block of the stack through every layer, leaving out the last layer's bias.
 
     `work` holds the layers' sizes, their parameters as one vector, the stack, and `saved`
     (sine layers, 2, rows, width), which receives each layer's product and its output.
@@ -157,7 +160,7 @@ def backward(blocks: np.ndarray, work: Any, d_result: np.ndarray, d_flat: np.nda
 def forward_in_threads(
     bounds: np.ndarray, blocks: np.ndarray, work: Any, result: np.ndarray
 ) -> None:
-    """Thread n takes the blocks from bounds[n] to bounds[n + 1]."""
+    """Run `forward` in parallel. Thread n takes the blocks from bounds[n] to bounds[n + 1]."""
     sizes, flat, stack, saved = work
     for n in prange(len(bounds) - 1):
         forward(blocks[bounds[n] : bounds[n + 1]], (sizes, flat, stack, saved), result)
@@ -167,7 +170,7 @@ def forward_in_threads(
 def backward_in_threads(
     bounds: np.ndarray, blocks: np.ndarray, work: Any, d_result: np.ndarray, d_flat: np.ndarray
 ) -> None:
-    """Each thread has its own row of `d_flat`."""
+    """Run `backward` in parallel. Each thread adds to its own row of `d_flat`."""
     sizes, flat, stack, saved = work
     for n in prange(len(bounds) - 1):
         share = blocks[bounds[n] : bounds[n + 1]]

@@ -18,24 +18,27 @@ class Rows(NamedTuple):
     """How a stacked matrix is laid out: values, then gradients axis by axis, then Laplacians."""
 
     values: int  # points with a value
-    carried: int  # the last so many of them also have derivatives
+    carried: int  # the number of those points, at the end, that also have derivatives
     dim: int
     laplacian: bool
 
     def split(self, stack: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Views of shape (values, width), (dim, carried, width) and (carried or 0, width)."""
+        """Split a stack into views of its values, its gradients and its Laplacians.
+
+        Their shapes are (values, width), (dim, carried, width) and (carried or 0, width).
+        """
         value, gradient, laplacian = stack.split_with_sizes(
             [self.values, self.dim * self.carried, self.carried * self.laplacian]
         )
         return value, gradient.view(self.dim, self.carried, stack.shape[1]), laplacian
 
     def tail(self, value: Tensor) -> Tensor:
-        """The values of the points that have derivatives."""
+        """Select the values of the points that also have derivatives."""
         return value[self.values - self.carried :]
 
 
 def sine_layer(stack: Tensor, affine: Tensor, rows: Rows) -> Tensor:
-    """The layer as the formula reads, for any device and precision."""
+    """Apply one sine layer to a stack in plain PyTorch, on any device and in any precision."""
     z, gradient, laplacian = rows.split(stack @ affine[:, :-1].T)
     z = z + affine[:, -1]
     sin, cos = z.sin(), rows.tail(z).cos()
@@ -46,7 +49,10 @@ def sine_layer(stack: Tensor, affine: Tensor, rows: Rows) -> Tensor:
 
 
 def plain_net(stack: Tensor, rows: Rows, *affines: Tensor) -> Tensor:
-    """Sine layers and a linear one, without its bias. `FusedNet` is tested against this."""
+    """Apply the sine layers, and then the linear output layer without its bias.
+
+    `FusedNet` is tested against this function.
+    """
     for affine in affines[:-1]:
         stack = sine_layer(stack, affine, rows)
     return stack @ affines[-1][:, :-1].T

@@ -19,7 +19,10 @@ _ROWS, _COLUMNS = (8, 32) if "+avx512f" in codegen.get_host_cpu_features() else 
 
 
 def _emit_tile(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
-    """out[rows, columns] = Σₖ left[rows, k] · right[k, columns], with a vector for each row."""
+    """Emit the LLVM code for one tile of the product, with a vector register for each row.
+
+    The tile is out[rows, columns] = Σₖ left[rows, k] · right[k, columns].
+    """
     left, right, out, first_row, column, last_row, depth = arguments
     vector, lanes = ir.VectorType(ir.FloatType(), _COLUMNS), ir.VectorType(ir.IntType(32), _COLUMNS)
 
@@ -51,13 +54,14 @@ def _emit_tile(context: Any, builder: ir.IRBuilder, signature: Any, arguments: A
 def _tile(
     _: Any, left: Any, right: Any, out: Any, row: Any, column: Any, last_row: Any, depth: Any
 ) -> Any:
+    """Compute one tile of the product. Numba replaces a call by the code of `_emit_tile`."""
     usable = left.dtype == types.float32 and right.layout == out.layout == "C"
     return (types.void(left, right, out, *[types.intp] * 4), _emit_tile) if usable else None
 
 
 @compiled(nogil=True)
 def product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """out = left @ right. Only `left` may be transposed."""
+    """Write left @ right into `out`. Only `left` may be a transposed view."""
     if out.shape[1] < _COLUMNS:
         np.dot(left, right, out)
         return

@@ -15,7 +15,10 @@ from pifon.physics.jet import Jet
 
 @cache
 def fastest_net() -> Callable[..., Tensor]:
-    """The compiled pass. It leans on `numba.core`, so it is tried once before it is trusted."""
+    """Return the compiled pass through a network, or `plain_net` if it fails to compile.
+
+    The compiled pass relies on Numba's internals (`numba.core`), so it is tried once before use.
+    """
     try:
         from pifon.methods.pinn.networks.fused import FusedNet
 
@@ -35,7 +38,7 @@ def fastest_net() -> Callable[..., Tensor]:
 
 @lru_cache(8)
 def _own_derivatives(rows: Rows, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The rows below the points in a stack: unit gradients, and Laplacians of zero."""
+    """Build the stack's rows for the coordinates' derivatives: unit gradients, zero Laplacians."""
     units = torch.eye(rows.dim + rows.laplacian, rows.dim, dtype=dtype, device=device)
     return units.repeat_interleave(rows.carried, 0)
 
@@ -72,18 +75,19 @@ class SineNet(nn.Module):
             self.features[:, :-1] *= torch.tensor(stretch)
 
     def _affines(self) -> list[Tensor]:
+        """List the matrices [W | b] of all layers, beginning with any Fourier features."""
         layers = self.layers.parameters(recurse=False)  # indexing the list is slow
         return [*layers] if self.features is None else [self.features, *layers]
 
     def forward(self, points: Tensor) -> Tensor:
-        """Values (points, outputs) at `points` (points, dim)."""
+        """Compute the values (points, outputs) at `points` (points, dim)."""
         *hidden, output = self._affines()
         for affine in hidden:
             points = torch.addmm(affine[:, -1], points, affine[:, :-1].T).sin()
         return torch.addmm(output[:, -1], points, output[:, :-1].T)
 
     def carry(self, points: Tensor, carried: int, laplacian: bool) -> tuple[Tensor, Jet]:
-        """Values at the leading points, and values with derivatives at the last `carried`."""
+        """Compute the values at the leading points, and a `Jet` at the last `carried` points."""
         count, dim = points.shape
         rows = Rows(count, carried, dim, laplacian)
         stack = torch.cat([points, _own_derivatives(rows, points.dtype, points.device)])

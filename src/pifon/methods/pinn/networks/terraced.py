@@ -8,17 +8,18 @@ from torch import Tensor, nn
 from pifon.methods.pinn.networks.any_net import carry
 
 _STEPS = 16
-_STEEPNESS, _HEIGHT = 3.0, 0.6  # of a step for a unit weight, by the spread of the outputs
+_STEEPNESS, _HEIGHT = 3.0, 0.6  # of a step with a weight of 1, relative to the outputs' spread
 
 
 class Terraced(nn.Module):
-    """u + V [u, tanh(A u + b)] of a net's output u, with V = 0 at first.
+    """A network with an added layer of steps: u + V [u, tanh(A u + b)] for its output u.
 
-    Sines form a plateau only from many harmonics. This way a wave needs only be cut at its levels.
+    V is 0 at first. Sines can form a plateau only from many harmonics. With the added layer, a
+    smooth wave needs only to be cut at the right levels.
     """
 
     def __init__(self, net: nn.Module, outputs: Tensor) -> None:
-        """The steps start at random levels among these `outputs` of the `net`."""
+        """Copy `net`, and start the steps at levels drawn from its `outputs` (points, outputs)."""
         super().__init__()
         self.net = deepcopy(net).eval()
         generator = torch.Generator().manual_seed(0)
