@@ -1,1 +1,1 @@
-"""From maps to the figures of a study: tables, the other side, changes, and other spaces."""
+"""Analysis of finished maps: tables, left against right, changes between visits, templates."""

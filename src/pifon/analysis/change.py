@@ -15,9 +15,9 @@ from pifon.io.geometry import resample
 from pifon.preprocess.anatomy.registration import register
 from pifon.preprocess.tools.noise import NORMAL_95
 
-_UNSHARED = 0.35  # of the model's error, which changes between two scans with one protocol
-_NOTICEABLE = 0.25  # of a voxel's side
-_THINNEST = 8  # slices: fewer do not fix a rotation
+_UNSHARED = 0.35  # the fraction of the model's error that differs between scans with one protocol
+_NOTICEABLE = 0.25  # in voxels: a smaller motion is ignored
+_THINNEST = 8  # slices: fewer do not determine a rotation
 _ALIKE = 0.6  # the least correlation between two maps of one head
 _STRUCTURED = 0.2  # of the mean σ: a map that varies less shows no anatomy
 _SAME_SETTING = 0.02  # relative
@@ -30,7 +30,7 @@ _SETTINGS = {
     "repetition_time": "repetition time in ms",
     "phase_cycles": "number of phase cycles",
     "voxel_size": "voxel size in mm",
-    "inputs": "guides and other inputs",
+    "inputs": "input images",
     "variant": "variant",
     "version": "version of pifon",
 }
@@ -38,29 +38,33 @@ COLUMNS = {
     "kind": "Whether the row is a tissue or a region.",
     "before": "In S/m, the value in the first result: the median of the nearly pure voxels.",
     "after": "In S/m, the value in the second result.",
-    "change": "In S/m, the second value less the first.",
+    "change": "In S/m, the second value minus the first.",
     "low": "The lower end of the change's 95 % interval.",
     "high": "The upper end of that interval.",
-    "outlined_in": "Which results have it. With one, the other's map is read at the same place.",
+    "outlined_in": (
+        "Which results have this tissue or region. If only one result has it, the other result's "
+        "map is read at the same place."
+    ),
 }
 
 
 class Change(NamedTuple):
-    """Of the conductivity, from the maps `before`, on whose grid the arrays lie."""
+    """The change of conductivity between two results. The arrays lie on the grid of `before`."""
 
     before: Maps
     after: np.ndarray  # S/m
     rows: list[dict[str, Any]]  # as `COLUMNS` describes them
-    placement: str  # how the one was laid on the other
+    placement: str  # a sentence on how the two results were aligned
     warnings: list[str]
 
     @property
     def difference(self) -> np.ndarray:
+        """The second conductivity map minus the first, in S/m."""
         return self.after - self.before.conductivity
 
 
 def change_between(before: Maps, after: Maps) -> Change:
-    """Register the second result to the first if need be, and compare each tissue and region."""
+    """Register the second result to the first if necessary, and compare each tissue and region."""
     mapping, placement, warnings = _placed(before, after)
     moved = resample(after.conductivity, mapping, before.grid.shape, order=1)
     both = np.isfinite(moved + before.conductivity)
@@ -72,8 +76,9 @@ def change_between(before: Maps, after: Maps) -> Change:
         warnings.append(Remark("registration", text))
     if differences := differences_between(before.protocol, after.protocol):
         text = (
-            f"The two results differ in their {'; '.join(differences)}. Such a difference can pass "
-            "for a change, so the intervals assume that the two share none of their errors."
+            f"The two results differ in their {'; '.join(differences)}. This can be mistaken for "
+            "a change in the tissue, so the intervals assume that the two results share none of "
+            "their errors."
         )
         warnings.append(Remark("protocols-differ", text))
     unshared = 1.0 if warnings else _UNSHARED
@@ -103,7 +108,12 @@ def differences_between(one: Any, other: Any) -> list[str]:
 
 
 def _placed(before: Maps, after: Maps) -> tuple[np.ndarray, str, list[str]]:
-    """Give the (4, 4) map from the first grid's indices to the second's, its story and warnings."""
+    """Align the second result with the first, by their headers or by a rigid registration.
+
+    Returns:
+        The (4, 4) matrix that takes the first grid's indices to those of the second, a sentence
+        that says how the results were aligned, and warnings.
+    """
     by_headers = np.linalg.solve(after.grid.affine, before.grid.affine)
     kept = "The two results are compared where their headers put them"
     if min(*before.grid.volume_shape, *after.grid.volume_shape) < _THINNEST:
@@ -134,12 +144,16 @@ def _placed(before: Maps, after: Maps) -> tuple[np.ndarray, str, list[str]]:
         mapping
     ):
         return by_headers, f"{kept}, since a registration does not improve on that.", []
-    story = f"The second result was moved by {1e3 * distance:.1f} mm and {found.degrees:.1f}°."
-    return mapping, story, []
+    placement = f"The second result was moved by {1e3 * distance:.1f} mm and {found.degrees:.1f}°."
+    return mapping, placement, []
 
 
 def _pairs(before: Maps, after: Maps) -> list[tuple[Part | None, Part | None]]:
-    """Match the parts by their names. A file's name may change, so a lone region needs none."""
+    """Match the tissues and regions of two results by name. A part with no match gets None.
+
+    If each result has a single region, the two are matched whatever their names, since a region's
+    name may come from its file.
+    """
     first, second = parts_of(before), parts_of(after)
     pairs: list[tuple[Part | None, Part | None]] = []
     is_lone = all(sum(part.kind == "region" for part in each) == 1 for each in (first, second))
@@ -165,6 +179,18 @@ def _row(
     mapping: np.ndarray,
     unshared: float,
 ) -> dict[str, Any]:
+    """Compute the change of one tissue or region, with its 95 % interval.
+
+    Args:
+        first: The part in the first result. If None, that map is read at the other part's place.
+        second: The part in the second result, or None in the same way.
+        maps: The first and the second result.
+        mapping: The (4, 4) matrix that takes the first grid's indices to those of the second.
+        unshared: The fraction of the model's error that does not cancel between the two scans.
+
+    Returns:
+        A row as `COLUMNS` describes it, in S/m. It is empty if either value is unknown.
+    """
     part = first or second
     assert part is not None
     if first and second:

@@ -1,4 +1,4 @@
-"""Each region against the same tissue on the other side of the body.
+"""Comparing each region with the same tissue on the other side of the body.
 
 The other side is the mirror image about the plane that makes the map most symmetric.
 """
@@ -17,31 +17,34 @@ from pifon.data.remarks import Remark
 from pifon.preprocess.anatomy.segmentations import tissue_of
 from pifon.preprocess.tools.noise import NORMAL_95
 
-_BLUR = 0.005  # m, beyond which a brain's folds no longer differ between the sides
-_POINTS = 4000  # at which the sides are compared
+_BLUR = 0.005  # m: enough blur to hide how a brain's folds differ between the sides
+_POINTS = 4000  # the number of voxels at which the sides are compared
 _MOST_TURN = 25.0  # degrees between the plane's normal and the x axis
-_LEAST_MIRRORED = 0.85  # of the body, which must have its mirror image in the body
+_LEAST_MIRRORED = 0.85  # the fraction of the body whose mirror image must lie in the body
 _MOST_ASYMMETRY = 0.3  # of the mean σ, as the RMS difference between the blurred sides
-_CROSSING = 0.3  # of a region: with more in its own mirror image, it has no other side
-_LEAST_SHARE = 0.25  # of a region's voxels, which the other side must have
-_LEAST_PAIRED = 0.1  # of a tissue, which its own mirror image must cover if both sides have it
-_UNSHARED = 0.5  # of the model's local error, which differs between two like places
+_CROSSING = 0.3  # a region that overlaps its mirror image by more than this has no other side
+_LEAST_SHARE = 0.25  # the least size of the other side, as a fraction of the region's size
+_LEAST_PAIRED = 0.1  # a tissue lies on both sides if its mirror image covers this fraction of it
+_UNSHARED = 0.5  # the fraction of the model's local error that differs between the two sides
 _COLUMNS = "other_side", "other_side_region", *SIDES
 _TITLE = Remark("other-side", "Other side")
 
 
 class Plane(NamedTuple):
+    """A plane in the scanner's frame, given by its normal and by one of its points."""
+
     normal: np.ndarray  # of unit length
     point: np.ndarray  # m
 
     def mirrored(self, points: np.ndarray) -> np.ndarray:
+        """Reflect points in the plane. They have shape (points, 3), and are in m."""
         return points - 2 * np.outer((points - self.point) @ self.normal, self.normal)
 
 
 def with_other_sides(maps: Maps) -> Maps:
-    """Give each region's row its ratio to and difference from the other side, or NaN for none.
+    """Add each region's ratio to the other side, and its difference from it, to `region_values`.
 
-    The maps must have three axes.
+    Both are NaN for a region that has no other side. The maps must have three axes.
     """
     regions = [part for part in parts_of(maps) if part.kind == "region"]
     if not regions:
@@ -54,7 +57,7 @@ def with_other_sides(maps: Maps) -> Maps:
 
 
 def _row(part: Part) -> dict[str, Any]:
-    """Give the method's own row, or else one like it from the map."""
+    """Return the row that the method stored for a region, or else compute a row from the map."""
     if part.fitted:
         return part.fitted
     value, sd = part.value()
@@ -65,7 +68,13 @@ def _row(part: Part) -> dict[str, Any]:
 
 
 def _plane_of_symmetry(maps: Maps) -> tuple[Plane | None, str]:
-    """Find the plane between left and right, and say how. The regions may well be asymmetric."""
+    """Find the plane between left and right about which the blurred conductivity is symmetric.
+
+    The regions are first filled with the median conductivity, since lesions are seldom symmetric.
+
+    Returns:
+        The plane, or None if the body is not symmetric enough; and the text of the finding.
+    """
     grid, known = maps.grid, np.isfinite(maps.conductivity)
     usual = float(np.median(maps.conductivity[known]))
     healthy = known if maps.regions is None else known & (maps.regions == 0)
@@ -79,7 +88,7 @@ def _plane_of_symmetry(maps: Maps) -> tuple[Plane | None, str]:
     is_slice = 1 in grid.shape
 
     def plane_of(x: np.ndarray) -> Plane:
-        """`x` has two tilts in units of 0.1 rad, and a shift in cm."""
+        """Build the plane from `x`: two tilts in units of 0.1 rad, and a shift in cm."""
         normal = np.array([1, 0.1 * x[0], 0.1 * x[1] * (not is_slice)])
         return Plane(normal / np.linalg.norm(normal), centre + np.array([0.01 * x[2], 0, 0]))
 
@@ -88,7 +97,7 @@ def _plane_of_symmetry(maps: Maps) -> tuple[Plane | None, str]:
         return ndimage.map_coordinates(image, indices, order=1, mode="nearest")
 
     def asymmetry(x: np.ndarray) -> float:
-        # The slight pull settles a body that is symmetric about many planes.
+        # The small penalty picks one plane in a body that is symmetric about many planes.
         return float(
             np.sqrt(np.mean((at_mirror(blurred, x) - own) ** 2)) / own.mean() + 1e-3 * x @ x
         )
@@ -110,7 +119,7 @@ def _plane_of_symmetry(maps: Maps) -> tuple[Plane | None, str]:
 
 
 class _Mirror:
-    """Finds the voxels on the other side that stand for a region."""
+    """Finds the voxels on the other side of the body that correspond to a region."""
 
     def __init__(self, maps: Maps, plane: Plane) -> None:
         self.maps, self.plane = maps, plane
@@ -123,6 +132,7 @@ class _Mirror:
         self.is_paired = cache(self._is_paired)
 
     def of(self, where: np.ndarray) -> np.ndarray:
+        """Return the mirror image of a mask, limited to the voxels that have a conductivity."""
         affine = self.maps.grid.affine
         points = self.plane.mirrored(apply_affine(affine, np.argwhere(where)))
         voxels = np.rint(apply_affine(np.linalg.inv(affine), points)).astype(int)
@@ -132,12 +142,19 @@ class _Mirror:
         return mirror & np.isfinite(self.maps.conductivity)
 
     def _is_paired(self, tissue: int) -> bool:
-        """A lesion may have a label of its own, and an atlas may number each side apart."""
+        """Tell whether a tissue's label occurs on both sides of the body.
+
+        It may not: a lesion may have its own label, and an atlas may number each side separately.
+        """
         own = (self.tissues == tissue) & self.maps.mask
         return bool(np.sum(self.of(own) & own) > _LEAST_PAIRED * own.sum())
 
     def sides(self, region: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Give the region's voxels of its commonest tissue, and those of it on the other side."""
+        """Return the two masks to compare, or None if the region has no other side.
+
+        The first holds the region's voxels of its commonest tissue. The second holds the voxels of
+        that tissue at the region's mirror image.
+        """
         if not region.any() or np.sum(self.of(region) & region) > _CROSSING * region.sum():
             return None
         here = pure(region)
@@ -163,6 +180,7 @@ class _Mirror:
 
 
 def _compared(part: Part, mirror: _Mirror) -> dict[str, float] | None:
+    """Compute a region's ratio and difference (S/m) to the other side, with 95 % intervals."""
     if (sides := mirror.sides(part.where)) is None:
         return None
     (value, sd), (other_side, other_sd) = (value_in(part.maps, each) for each in sides)
@@ -170,7 +188,7 @@ def _compared(part: Part, mirror: _Mirror) -> dict[str, float] | None:
         return None
     difference = value - other_side
     if errors := part.maps.errors.get(part.key):
-        # What both sides share moves them alike, so only its share of the difference is left.
+        # A shared error scales both sides alike, so it only scales their difference.
         shared = np.hypot(errors.shared_noise, errors.shared_model) / max(value, other_side)
         reach = NORMAL_95 * float(np.hypot(_local_sd(errors), shared * difference))
     else:
@@ -182,7 +200,10 @@ def _compared(part: Part, mirror: _Mirror) -> dict[str, float] | None:
 
 
 def _local_sd(errors: ErrorParts) -> float:
-    """The other side is no better known than the region, so each part counts twice."""
+    """Return the standard deviation in S/m that local errors give the difference between sides.
+
+    The other side is no better known than the region, so each variance counts twice.
+    """
     return float(np.sqrt(2) * np.hypot(errors.local_noise, _UNSHARED * errors.local_model))
 
 

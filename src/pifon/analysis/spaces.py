@@ -1,4 +1,4 @@
-"""Maps on the reference image, or in a template's space."""
+"""Resampling maps onto the anatomical image, or into a template's space."""
 
 from pathlib import Path
 
@@ -16,14 +16,14 @@ _TO_ITK = np.diag([-1e3, -1e3, 1e3, 1])  # from NIfTI's frame in m to ITK's in m
 
 
 def in_space(maps: Maps, reference: Grid, target: Grid, transform: Path | None = None) -> Maps:
-    """Interpolate the maps of the properties linearly, in one step.
+    """Resample the maps of the properties onto another grid, with a single linear interpolation.
 
     Args:
         maps: A result whose input had a NIfTI header.
-        reference: The grid of the run's reference image, whose registration is undone.
-        target: The grid to sample on. Without a transform, it lies in the reference's space.
-        transform: An ITK file that takes the target's points to the reference's, as ANTs writes
-            for resampling the reference onto a template.
+        reference: The grid of the run's anatomical image, whose registration is undone.
+        target: The grid to sample on. Without a transform, it lies in the anatomical image's space.
+        transform: An ITK file that takes the target's points to those of the anatomical image, as
+            ANTs writes it for resampling that image onto a template.
     """
     assert maps.grid.nifti is not None
     to_reference = maps.registered(np.linalg.solve(reference.affine, maps.grid.nifti.in_metres()))
@@ -52,7 +52,7 @@ def in_space(maps: Maps, reference: Grid, target: Grid, transform: Path | None =
 
 
 def _displacements(path: Path, target: Grid) -> np.ndarray:
-    """Give how far the transform moves each voxel of `target`, as (x, y, z, 3) in m."""
+    """Return how far the transform moves each voxel of `target`, in m, with shape (x, y, z, 3)."""
     try:
         import SimpleITK as sitk
     except ImportError:

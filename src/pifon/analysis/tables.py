@@ -1,7 +1,7 @@
-"""The one value of each tissue and region, which every table and page gives.
+"""The value of each tissue and region, as every table and page reports it.
 
 That value is the median of the nearly pure voxels. The MR-EPT guideline's statistics of all the
-voxels stand beside it under their own names (doi 10.1002/jmri.70230).
+voxels are given beside it under their own names (doi 10.1002/jmri.70230).
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _FEWEST_PURE = 10  # voxels
 COLUMNS = {
     "kind": "Whether the row is a tissue (a label, or the whole mask) or a region.",
     "voxels": "The number of the scan's voxels in it.",
-    "conductivity": "In S/m, the median of its nearly pure voxels. n/a is not determined.",
+    "conductivity": "In S/m, the median of its nearly pure voxels. n/a means not determined.",
     "conductivity_low": "The lower end of that median's 95 % interval.",
     "conductivity_high": "The upper end of that interval.",
     "conductivity_mean": "The mean of all its voxels, with those at its border.",
@@ -31,32 +31,34 @@ COLUMNS = {
     "permittivity": "The relative permittivity, with the same columns as the conductivity.",
     "other_side": "In S/m, the conductivity of the same tissue at the region's mirror image.",
     "other_side_region": "The number of another region in which the other side lies, if it does.",
-    "ratio": "The region's conductivity over that of the other side, with a 95 % interval.",
-    "difference": "The region's conductivity less that of the other side, in S/m.",
+    "ratio": "The region's conductivity divided by that of the other side, with a 95 % interval.",
+    "difference": "The region's conductivity minus that of the other side, in S/m.",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A tissue or a region of some maps. The tissue whose number is None is the whole mask."""
+    """A tissue or a region of a result. The tissue whose number is None is the whole mask."""
 
     maps: Maps
     kind: Literal["tissue", "region"]
     number: int | None
     name: str
-    numbers: tuple[int, ...] = ()  # that make up an outline in `maps.regions`
+    numbers: tuple[int, ...] = ()  # the numbers in `maps.regions` that make up an outline
 
     @property
     def is_parcel(self) -> bool:
+        """Whether the part is a parcel of the atlas, as opposed to a tissue or an outline."""
         return self.kind == "region" and not self.numbers
 
     @property
     def key(self) -> str:
+        """The part's key in `Maps.errors` and in the report, such as "tissue-2"."""
         return f"{self.kind}-{'all' if self.number is None else self.number}"
 
     @cached_property
     def voxels(self) -> np.ndarray:
-        """Give their flat indices."""
+        """The flat indices of the part's voxels inside the mask."""
         maps, numbers = self.maps, self.numbers or [self.number]
         image = (
             maps.labels if self.kind == "tissue" else maps.atlas if self.is_parcel else maps.regions
@@ -70,25 +72,26 @@ class Part:
 
     @property
     def where(self) -> np.ndarray:
+        """The part's voxels as a boolean array."""
         where = np.zeros(self.maps.mask.shape, bool)
         where.flat[self.voxels] = True
         return where
 
     @property
     def centre(self) -> np.ndarray:
-        """Give the indices of its voxel that lies closest to its centroid."""
+        """The indices of the part's voxel that lies closest to its centroid."""
         voxels = np.column_stack(np.unravel_index(self.voxels, self.maps.mask.shape))
         return voxels[np.sum((voxels - voxels.mean(0)) ** 2, 1).argmin()]
 
     @cached_property
     def fitted(self) -> dict[str, Any]:
-        """Give the row that the method stored for it, if there is one."""
+        """The row that the method stored for the part, or an empty dictionary."""
         if self.kind == "tissue":
             return next((row for row in self.maps.tissues if row["label"] == self.number), {})
         return next((row for row in self.maps.region_values if row["region"] == self.number), {})
 
     def value(self, name: str = "conductivity") -> tuple[float, float | None]:
-        """Give its value of a property, and that value's standard deviation if it is known."""
+        """Return the part's value of a property, and the standard deviation of it if known."""
         if name in self.fitted:
             return self.fitted[name], self.fitted.get(f"{name}_std")
         return value_in(self.maps, self.where if self.number is None else pure(self.where), name)
@@ -97,7 +100,11 @@ class Part:
 def value_in(
     maps: Maps, where: np.ndarray, name: str = "conductivity"
 ) -> tuple[float, float | None]:
-    """Give the median in some voxels. Neighbours err alike, so averaging is given no gain."""
+    """Return the median of a property within the mask `where`, and its standard deviation.
+
+    The standard deviation is the mean of the voxels' own, or None if the maps have none. It does
+    not shrink with the number of voxels, because the errors of neighbouring voxels are correlated.
+    """
     values, sds = getattr(maps, name), getattr(maps, f"{name}_sd")
     if not (where := where & np.isfinite(values)).any():
         return np.nan, None
@@ -105,7 +112,7 @@ def value_in(
 
 
 def pure(where: np.ndarray) -> np.ndarray:
-    """Take the outermost voxels off a shape, unless that would leave too few."""
+    """Remove the outermost layer of voxels from a mask, unless too few voxels would remain."""
     inner = np.zeros_like(where)
     for box in ndimage.find_objects(where.view(np.uint8)):
         around = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in box)
@@ -137,7 +144,7 @@ def statistics(values: np.ndarray) -> dict[str, float | None]:
 
 
 def row_of(part: Part) -> dict[str, Any]:
-    """Give a part's row of tissues.tsv. `COLUMNS` explains it, and what is not known is None."""
+    """Build a part's row of tissues.tsv. `COLUMNS` explains it, and unknown values are None."""
     row: dict[str, Any] = {"label": None, "region": None, "kind": part.kind, "name": part.name}
     row |= {"label" if part.kind == "tissue" else "region": part.number, "voxels": len(part.voxels)}
     for name in PROPERTIES:
@@ -152,4 +159,4 @@ def row_of(part: Part) -> dict[str, Any]:
     row |= {key: part.fitted.get(key) for key in ("other_side", *SIDES)}
     outlined = part.fitted.get("other_side_region", 0)
     row["other_side_region"] = int(outlined) if outlined and np.isfinite(outlined) else None
-    return {key: None if each != each else each for key, each in row.items()}  # NaN is not itself
+    return {key: None if each != each else each for key, each in row.items()}  # only NaN != NaN

@@ -1,4 +1,4 @@
-"""`pifon bids`."""
+"""The command `pifon bids`, which reconstructs or summarizes a whole study."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -17,6 +17,7 @@ from pifon.study.visits import Visit, find_visits
 
 
 def execute(arguments: Namespace) -> None:
+    """Find the dataset's visits, and then list, reconstruct or summarize them."""
     filters = read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {}
     folders = arguments.derivatives and [Path(folder) for folder in arguments.derivatives]
     visits = find_visits(arguments.dataset, folders, filters)
@@ -39,6 +40,7 @@ def execute(arguments: Namespace) -> None:
 
 
 def _chosen(visits: list[Visit], entity: str, prefix: str, labels: list[str] | None) -> list[Visit]:
+    """Keep the visits whose subject or session is among `labels`, or all if none is given."""
     wanted = {label.removeprefix(prefix) for label in labels or ()}
     if absent := wanted - {getattr(visit, entity) for visit in visits}:
         raise InputError(f"The dataset has no {', '.join(prefix + a for a in sorted(absent))}.")
@@ -46,6 +48,7 @@ def _chosen(visits: list[Visit], entity: str, prefix: str, labels: list[str] | N
 
 
 def _show(visits: list[Visit]) -> None:
+    """Print the files that each visit would use, for --dry-run."""
     for visit in visits:
         say(visit.name)
         files = [(f"  {k}", path) for k, paths in visit.options.items() for path in np.ravel(paths)]
@@ -78,8 +81,8 @@ def _summarize(visits: list[Visit], arguments: Namespace) -> None:
     entries, problems = summarize_study(visits, out, dataset)
     print_facts([], tuple(problems))
     for entry in entries:
-        said = [entry.failure] if entry.failure else entry.doubts
-        if entry.shares_doubts and not said:
+        said = [entry.failure] if entry.failure else entry.flags
+        if entry.shares_flags and not said:
             said = ["it has the warnings that every visit has"]
         print_facts([(entry.status.capitalize(), f"{entry.visit.name}: {text}") for text in said])
     names = {"Table": "group.tsv", "Page": "group.html", "Methods": "methods.md"}

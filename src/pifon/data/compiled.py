@@ -1,4 +1,4 @@
-"""How inner loops are compiled."""
+"""Compiling inner loops with Numba."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -9,7 +9,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(**options: Any) -> Callable[[Function], Function]:
-    """`numba.njit`, with a cache on disk wherever one can be written."""
+    """Return a decorator like `numba.njit`, which caches on disk if a folder is writable."""
 
     def compile_lazily(function: Function) -> Function:
         try:

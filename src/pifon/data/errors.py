@@ -12,7 +12,7 @@ class PifonError(Exception):
 
 
 class InputError(PifonError, ValueError):
-    """A file, option or configuration that cannot be used. The message names cause and mend."""
+    """A file, option or configuration that cannot be used. The message says why, and what to do."""
 
     exit_status = 2
 
@@ -22,7 +22,7 @@ class ConvergenceError(PifonError, RuntimeError):
 
 
 class StorageError(PifonError, OSError):
-    """A file that could not be written. What stood in its place is unharmed."""
+    """A file that could not be written. Any earlier file at that path is unharmed."""
 
 
 class Interrupted(KeyboardInterrupt):
@@ -46,6 +46,6 @@ def exit_with_message() -> Iterator[None]:
 
 
 def listed(items: Iterable[object], most: int = 10) -> str:
-    """For a message."""
+    """Join items with commas for a message, and end with "..." if there are more than `most`."""
     words = [str(item) for item in items]
     return ", ".join([*words[:most], "..."] if len(words) > most else words)

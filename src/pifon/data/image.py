@@ -1,4 +1,4 @@
-"""An image on a grid of its own, and how its voxels overlap those of another."""
+"""An image on its own grid, and the overlap of its voxels with those of another grid."""
 
 from itertools import product
 from typing import NamedTuple
@@ -11,7 +11,9 @@ _CHUNK = 20_000  # voxels at a time, which bounds the memory
 
 
 class Image(NamedTuple):
-    values: np.ndarray  # three axes; for tissue fractions, a fourth of the tissues
+    """An array with its own affine, which need not lie on the scan's grid."""
+
+    values: np.ndarray  # three axes; tissue fractions have a fourth axis for the tissues
     affine: np.ndarray  # (4, 4): from indices to metres, in the frame of the scan's `Grid`
 
     @property
@@ -20,9 +22,14 @@ class Image(NamedTuple):
 
 
 def samples_within(sides: np.ndarray, density: int) -> np.ndarray:
-    """(samples, 3): points that fill a box evenly, from its centre. Its `sides` are columns.
+    """Return points that fill a box evenly.
 
-    Each side has `density` of them to a unit of length, and no fewer in all.
+    Args:
+        sides: A (3, 3) matrix whose columns are the edges of the box.
+        density: The number of points per unit of length, and also the least number along an edge.
+
+    Returns:
+        The points relative to the centre of the box, with shape (samples, 3).
     """
     counts = np.round(density * np.linalg.norm(sides, axis=0)).clip(density, _MOST_SAMPLES)
     along = [(np.arange(n) + 0.5) / n - 0.5 for n in counts]
@@ -30,9 +37,16 @@ def samples_within(sides: np.ndarray, density: int) -> np.ndarray:
 
 
 def overlaps(mask: np.ndarray, affine: np.ndarray, source: Image) -> sparse.csr_array:
-    """(voxels of `mask`, voxels of `source`): the share of the one that lies in the other.
+    """Compute the share of each voxel of a mask that lies in each voxel of another image.
 
-    A row sums to less than 1 where the voxel reaches beyond `source`.
+    Args:
+        mask: A boolean array with three axes.
+        affine: The (4, 4) matrix that takes the mask's indices to positions in m.
+        source: The other image.
+
+    Returns:
+        A sparse matrix of shape (voxels in `mask`, voxels of `source`). A row sums to less than 1
+        if its voxel reaches beyond `source`.
     """
     mapping = np.linalg.solve(source.affine, affine)
     shape = source.values.shape[:3]
@@ -51,5 +65,5 @@ def overlaps(mask: np.ndarray, affine: np.ndarray, source: Image) -> sparse.csr_
         starts = np.arange(len(some) + 1) * len(offsets)
         block = sparse.csr_array((shares, columns.ravel(), starts), (len(some), np.prod(shape)))
         block.sum_duplicates()
-        blocks.append(block.copy())  # a copy lets go of the duplicates' room
+        blocks.append(block.copy())  # the copy frees the memory that the duplicates took
     return sparse.vstack(blocks, "csr")

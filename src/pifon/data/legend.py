@@ -9,8 +9,8 @@ class Region(NamedTuple):
     """One of the user's outlines, or one parcel of an atlas."""
 
     name: str  # empty if it has none
-    # The numbers in `regions` that make it up. Where outlines overlap, the overlap has a number of
-    # its own. A parcel has none, since it lies in `atlas`.
+    # The numbers in the array `regions` that make up this region. Where outlines overlap, the
+    # overlap has its own number. For a parcel this is empty, since parcels lie in `atlas`.
     parts: tuple[int, ...]
     file: int  # which of the given files it came from, counting the atlas last
     given: int  # its number in that file
@@ -18,21 +18,24 @@ class Region(NamedTuple):
 
 @dataclass(frozen=True)
 class Legend:
+    """The names of a scan's labels, and its regions, each by its number."""
+
     labels: Mapping[int, str] = field(default_factory=dict)  # their names
     regions: Mapping[int, Region] = field(default_factory=dict)
 
     def anonymous(self) -> Self:
-        """Leave out the names, which may come from those of files."""
+        """Return a copy without names, since names may come from the names of files."""
         regions = {number: each._replace(name="") for number, each in self.regions.items()}
         return replace(self, labels={}, regions=regions)
 
     def stored(self) -> dict[str, Any]:
+        """Convert the legend to a dictionary that can be stored as JSON."""
         regions = {number: each._asdict() for number, each in self.regions.items()}
         return {"labels": dict(self.labels), "regions": regions}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Self:
-        """Undo `stored`, after JSON has turned its numbers into text."""
+        """Rebuild a legend from the dictionary of `stored`, whose keys JSON turned into text."""
         labels = {int(number): name for number, name in stored.get("labels", {}).items()}
         regions = {
             int(number): Region(**each | {"parts": tuple(each["parts"])})

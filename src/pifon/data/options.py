@@ -20,7 +20,10 @@ class Options(BaseModel):
 
 
 def parse(model: type[Model], values: Mapping[str, Any], prefix: str = "") -> Model:
-    """Check `values`. `prefix` is the block's place in the configuration, such as "noise."."""
+    """Check `values` against `model`, and raise an InputError that names the first bad option.
+
+    `prefix` is the block's place in the configuration, such as "noise.".
+    """
     try:
         return model.model_validate(values)
     except ValidationError as error:
@@ -37,7 +40,7 @@ def parse(model: type[Model], values: Mapping[str, Any], prefix: str = "") -> Mo
 
 
 def imported(target: str, key: str) -> Any:
-    """What the option `key` names, as "module:name" or "module.name"."""
+    """Import `target`, given as "module:name" or "module.name". Errors name the option `key`."""
     try:
         return resolve_name(target)
     except (ImportError, AttributeError, ValueError) as error:
@@ -47,7 +50,11 @@ def imported(target: str, key: str) -> Any:
 
 
 def instantiated(block: Any, key: str, kind: type[Built], *arguments: Any) -> Built:
-    """Call the `_target_` of the block `key` with the `arguments` and the block's other keys."""
+    """Build the object that a block's `_target_` names, and check that it is of type `kind`.
+
+    The target is called with `arguments` and the block's other keys. `key` names the block in
+    errors.
+    """
     from hydra.errors import InstantiationException
     from hydra.utils import instantiate
 

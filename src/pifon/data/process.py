@@ -1,4 +1,4 @@
-"""Settings for a process that is pifon's own. A program that imports pifon keeps its own."""
+"""Process-wide settings for pifon's commands. A program that imports pifon keeps its own."""
 
 import atexit
 import ctypes
@@ -8,20 +8,25 @@ from contextlib import suppress
 from importlib import import_module
 from threading import Thread
 
-_ALLOCATIONS = 200_000  # between two searches for cycles, in place of Python's 700
+_ALLOCATIONS = 200_000  # between two garbage collections, in place of Python's 700
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's mallopt
 
 
 def collect_seldom() -> None:
-    """The libraries make a million objects, which every search, and the exit, would go through."""
+    """Make Python's garbage collector run seldom, and skip its work at exit.
+
+    The libraries create a million objects, and every full collection would go through them all.
+    """
     gc.set_threshold(_ALLOCATIONS)
     atexit.register(gc.freeze)
 
 
 def share_one_heap() -> None:
-    """glibc gives each thread a heap, and what one has freed is of no use to the others.
+    """Make all threads allocate from one heap.
 
-    The one heap also keeps some freed arrays, since fresh pages are slow to come by.
+    By default glibc gives each thread its own heap, so memory that one thread has freed is of no
+    use to the others. The shared heap also keeps some freed arrays, since new pages are slow to
+    get.
     """
     with suppress(OSError, AttributeError):  # another C library
         mallopt = ctypes.CDLL("libc.so.6").mallopt
@@ -31,16 +36,22 @@ def share_one_heap() -> None:
 
 
 def spin_briefly() -> None:
-    """Between its operations, PyTorch's idle threads would take a core from the field's solves."""
+    """Shorten the time for which PyTorch's idle threads spin between operations.
+
+    They would otherwise take a core from the field solver.
+    """
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
 
 
 def import_meanwhile(*modules: str) -> None:
-    """Import these in a thread, while the caller does work that releases the interpreter."""
+    """Import modules in a thread, while the caller does work that releases the GIL."""
     Thread(target=lambda: [import_module(name) for name in modules]).start()
 
 
 def return_memory() -> None:
-    """What glibc has kept of freed arrays. Larger ones, and modules, would come on top of it."""
+    """Return the memory that glibc has kept from freed arrays to the operating system.
+
+    Larger arrays and newly imported modules cannot reuse that memory, and would add to it.
+    """
     with suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)

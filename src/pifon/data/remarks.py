@@ -3,7 +3,7 @@
 from typing import Literal, Self
 
 Code = Literal[
-    # Warnings of the files.
+    # Warnings about the files.
     "geometry",
     "frequency",
     "sidecar-unreadable",
@@ -18,7 +18,7 @@ Code = Literal[
     "names",
     "b1-map",
     "weak-channel",
-    # Of the phase.
+    # Warnings about the phase.
     "single-echo",
     "echoes",
     "fat",
@@ -33,7 +33,7 @@ Code = Literal[
     "few-slices",
     "high-field",
     "few-channels",
-    # Of the method and its maps.
+    # Warnings about the method and its maps.
     "input-unused",
     "networks-on-anatomy",
     "coarsened",
@@ -67,7 +67,7 @@ Code = Literal[
     "edges",
     "finish",
     "resampling",
-    # Of an earlier release's result, or of a method that gives plain strings.
+    # Text without a code: from an earlier release, or from a method that gives plain strings.
     "other",
 ]
 
@@ -88,4 +88,5 @@ class Remark(str):
 
 
 def code_of(text: str) -> Code:
+    """Return the code of a `Remark`, or "other" for a plain string."""
     return text.code if isinstance(text, Remark) else "other"

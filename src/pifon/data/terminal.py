@@ -1,4 +1,4 @@
-"""Printing that never costs a result, whatever the encoding, and even if the reader leaves."""
+"""Printing that survives a terminal with any encoding, and a closed pipe."""
 
 import codecs
 import os
@@ -11,6 +11,7 @@ _HANDLER = "pifon-plain"
 
 
 def _spell_out(error: Any) -> tuple[str, int]:
+    """Replace characters that the encoding lacks with ASCII, such as σ with "sigma"."""
     letters = error.object[error.start : error.end]
     return "".join(_PLAIN.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
 
@@ -19,15 +20,19 @@ codecs.register_error(_HANDLER, _spell_out)
 
 
 def spell_out_unprintable() -> None:
-    """For the commands, which own their streams."""
+    """Make stdout and stderr spell out the characters that their encoding lacks.
+
+    Only pifon's commands call this, since a program that imports pifon owns its streams.
+    """
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=_HANDLER)
 
 
 def say(line: str) -> None:
+    """Print a line, spelling out unprintable characters and ignoring a closed pipe."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
         print(line.encode(encoding, _HANDLER).decode(encoding), flush=True)
-    except BrokenPipeError:  # as after `| head`. The work goes on unheard
+    except BrokenPipeError:  # as after `| head`. The work goes on without output
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,4 +1,4 @@
-"""A zip file of DICOM files, as an archive exports it."""
+"""Unpacking a zip file of DICOM files, as a hospital's image archive exports it."""
 
 import zipfile
 import zlib
@@ -9,12 +9,12 @@ from tempfile import TemporaryDirectory
 
 from pifon.data.errors import InputError
 
-MOST_FILES, MOST_BYTES = 100_000, 8 * 10**9  # that are unpacked
+MOST_FILES, MOST_BYTES = 100_000, 8 * 10**9  # limits on what is unpacked
 _CHUNK = 2**20  # bytes
 
 
 def is_archive(path: Path) -> bool:
-    """Tell a zip file of any files from NumPy's, which holds arrays."""
+    """Tell whether a file is a zip archive. NumPy's .npz files do not count as archives."""
     try:
         with zipfile.ZipFile(path) as archive:
             return path.suffix != ".npz" and not any(n.endswith(".npy") for n in archive.namelist())
@@ -24,7 +24,7 @@ def is_archive(path: Path) -> bool:
 
 @contextmanager
 def as_folder(path: Path) -> Iterator[Path]:
-    """Give a folder as it is, or a zip file's content in a temporary one."""
+    """Yield a folder unchanged, or unpack a zip file into a temporary folder and yield that."""
     if path.is_dir():
         yield path
         return

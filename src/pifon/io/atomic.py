@@ -1,4 +1,4 @@
-"""Writing files so that a reader finds the old one or the new one, and never half of either."""
+"""Atomic writes: a reader finds either the old file or the new file, and never a partial file."""
 
 import json
 import os
@@ -32,4 +32,5 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def write_json(path: Path, values: dict[str, Any]) -> None:
+    """Write a dictionary to a JSON file, atomically."""
     write_atomically(path, json.dumps(values, indent=2) + "\n")

@@ -9,10 +9,11 @@ from pifon.data.errors import InputError
 from pifon.io.atomic import write_atomically
 from pifon.io.result import check_version
 
-FORMAT_VERSION = 4  # the earlier ones differ only in the state of `variant=solved`
+FORMAT_VERSION = 4  # earlier formats differ only in the state of `variant=solved`
 
 
 def save_checkpoint(state: dict[str, Any], path: Path) -> None:
+    """Write a method's state to a checkpoint, together with the format's version."""
     import torch
 
     buffer = BytesIO()
@@ -21,6 +22,7 @@ def save_checkpoint(state: dict[str, Any], path: Path) -> None:
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:
+    """Read a checkpoint onto the CPU, and refuse it if it is damaged or of a later format."""
     import torch
 
     try:

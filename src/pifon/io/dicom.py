@@ -1,4 +1,4 @@
-"""The series in a folder of DICOM files, and the stacks of slices in each, by their own tags."""
+"""Sorting a folder of DICOM files into series and stacks of slices, by the files' tags."""
 
 import os
 from collections import Counter, defaultdict
@@ -17,22 +17,22 @@ _OF_SERIES += ["StudyInstanceUID", "StudyDate", "PatientID"]
 _OF_SLICE = ["SOPInstanceUID", "InstanceNumber", "AcquisitionNumber", "EchoTime", "ImageComments"]
 _OF_SLICE += ["ImagePositionPatient", "ImageOrientationPatient", "NumberOfFrames"]
 _COIL = [(0x0051, 0x100F), (0x0021, 0x114F)]  # Siemens's private tags, before XA and since
-_GE_PART = 0x0043, 0x102F  # GE's, for magnitude, phase, real or imaginary
-_UNEVEN = 0.1  # of the usual distance between two slices
+_GE_PART = 0x0043, 0x102F  # GE's private tag that says magnitude, phase, real or imaginary
+_UNEVEN = 0.1  # the allowed variation of the slice spacing, as a fraction of its median
 
 
 class Slice(NamedTuple):
-    """One file, which in the enhanced and mosaic forms holds many slices."""
+    """One DICOM file. An enhanced or mosaic file holds many slices."""
 
     path: Path
     tags: dict[str, Any]
     height: float | None  # mm along the slices' normal, if it is one slice
     coil: str
-    image: tuple[str, ...]  # its part and echo, by which dcm2niix tells images apart
+    image: tuple[str, ...]  # its image type, echo and so on, by which dcm2niix tells images apart
 
 
 class Series(NamedTuple):
-    """As its first file's header has it."""
+    """A DICOM series. Its `header` and `date` come from its first file."""
 
     header: Sidecar
     date: str
@@ -40,11 +40,12 @@ class Series(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Not the folder's, which may tell whose it is."""
+        """The series' name in messages. The folder's name is avoided: it may name the patient."""
         return f"DICOM series {self.header.SeriesNumber or 'with no number'}"
 
     @property
     def study(self) -> tuple[str, str]:
+        """The patient's ID and the study's UID, which together identify the study."""
         return self.header.PatientID, self.header.StudyInstanceUID
 
     def __str__(self) -> str:
@@ -73,7 +74,7 @@ def find_series(folder: Path) -> list[Series]:
 
 
 def _files_in(folder: Path) -> Iterator[Path]:
-    """Follow links to folders, but each folder only once."""
+    """Yield every file below a folder. Links are followed, but no folder is visited twice."""
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         if (place := Path(parent).resolve()) in seen:
@@ -84,6 +85,7 @@ def _files_in(folder: Path) -> Iterator[Path]:
 
 
 def _slice_of(path: Path) -> Slice | None:
+    """Read the tags of one file, or return None if the file is not a DICOM image."""
     from pydicom import config, dcmread
 
     names = _OF_SERIES + _OF_SLICE
@@ -94,7 +96,7 @@ def _slice_of(path: Path) -> Slice | None:
             tags = {name: file.get(name) for name in names}
             tags["TransferSyntaxUID"] = file.file_meta.get("TransferSyntaxUID")
             private = [str(file[tag].value) if tag in file else "" for tag in (*_COIL, _GE_PART)]
-    except Exception:  # whatever else lies in the folder fails in many ways
+    except Exception:  # files that are not DICOM raise errors of many kinds
         return None
     if not (tags["SeriesInstanceUID"] and tags["Rows"]):
         return None
@@ -120,10 +122,10 @@ def _series(slices: list[Slice]) -> Series:
 
 
 def stacks_of(series: Series) -> list[list[Slice]]:
-    """Part the files of a series so that no image has two slices at one place.
+    """Split a series into stacks, in each of which no image has two slices at one position.
 
-    Those are its repeats, coils or transmit channels, which dcm2niix may otherwise mix up. A series
-    whose slices are missing or unevenly spaced is refused.
+    The stacks are the series' repeats, receive coils or transmit channels, which dcm2niix may
+    otherwise mix up. A series whose slices are missing or unevenly spaced is refused.
     """
     places: dict[tuple[str, ...], dict[float, list[Slice]]] = defaultdict(lambda: defaultdict(list))
     for each in series.slices:
@@ -147,7 +149,10 @@ def stacks_of(series: Series) -> list[list[Slice]]:
 
 
 def _order(each: Slice, by_comment: bool) -> tuple[Any, ...]:
-    """Siemens names a transmit channel in the comment, and a receive coil in a tag of its own."""
+    """Return the key that sorts the slices at one position by coil, channel and number.
+
+    Siemens names a transmit channel in the image comment, and a receive coil in a private tag.
+    """
     tags = each.tags
     comment = str(tags["ImageComments"]) if by_comment else ""
     numbers = (int(tags[name] or 0) for name in ("AcquisitionNumber", "InstanceNumber"))

@@ -11,14 +11,14 @@ from pifon.data.errors import InputError
 from pifon.io.dicom import Series, Slice, stacks_of
 from pifon.io.volume import Volume, read_stack
 
-# It ignores the user's defaults, and writes a sidecar without the patient's tags for each image.
+# These make dcm2niix ignore the user's defaults, and write an anonymous sidecar for each image.
 _OPTIONS = ["-g", "i", "-b", "y", "-ba", "y", "-z", "n", "-d", "9", "-f", "%s"]
 # What dcm2niix says of a series that it converts wrongly or in part, often with a status of 0.
 _FAULTS = {
     "Interslice distance varies|Missing images": "lacks slices, or has them unevenly spaced",
     "not large enough|Unable to load|[Cc]orrupt": "has a file that is truncated or damaged",
 }
-_HARMLESS = re.compile(r".*(slice.?tim|timing).*", re.I)  # such as that XA's is "corrupted"
+_HARMLESS = re.compile(r".*(slice.?tim|timing).*", re.I)  # XA's slice timing is called "corrupted"
 
 
 def read_series(series: Series, folder: Path) -> list[Volume]:
@@ -43,7 +43,10 @@ def read_series(series: Series, folder: Path) -> list[Volume]:
 
 
 def _converted(slices: list[Slice], series: Series, folder: Path) -> list[tuple[str, Volume]]:
-    """Give each image with the name that dcm2niix chose for it, which sorts by its echo."""
+    """Convert one stack of slices with dcm2niix, and return each image with its name.
+
+    dcm2niix chooses the names, and they sort in the order of the echoes.
+    """
     import dcm2niix
 
     with TemporaryDirectory(prefix="pifon-") as scratch:
@@ -71,12 +74,17 @@ def _converted(slices: list[Slice], series: Series, folder: Path) -> list[tuple[
 
 
 def _is_monotonic(slices: list[Slice]) -> bool:
+    """Tell whether the instance numbers only rise, or only fall, along the stack."""
     numbers = [int(each.tags["InstanceNumber"] or 0) for each in slices if each.height is not None]
     return sorted(numbers) in (numbers, numbers[::-1])
 
 
 def _rewritten(each: Slice, target: Path, series: Series, number: int | None) -> bool:
-    """Write a plain copy of a file if dcm2niix may not take it, or if it needs a new `number`."""
+    """Write an uncompressed copy of a DICOM file to `target`, if dcm2niix needs that.
+
+    A copy is needed if dcm2niix may not decode the file, if the file's series UID differs from that
+    of its series, or if it gets a new instance `number`. Return whether a copy was written.
+    """
     from pydicom import dcmread, uid
 
     awkward = {*uid.JPEG2000TransferSyntaxes, uid.RLELossless, uid.DeflatedExplicitVRLittleEndian}
@@ -100,6 +108,7 @@ def _rewritten(each: Slice, target: Path, series: Series, number: int | None) ->
 
 
 def _check(series: Series, folder: Path, said: str, status: int) -> None:
+    """Refuse the series if the output or the exit status of dcm2niix shows a fault."""
     for pattern, fault in _FAULTS.items():
         if re.search(pattern, said):
             raise InputError(f"{series.name} {fault}, as dcm2niix finds. Export it again, whole.")
@@ -120,4 +129,5 @@ def _read(path: Path, series: Series) -> list[Volume]:
 
 
 def _natural(path: Path) -> str:
+    """Pad the numbers in a file's name with zeros, so that echo 2 sorts before echo 10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(9), path.stem)

@@ -1,4 +1,4 @@
-"""The maps in other programs' formats."""
+"""Writing the maps as NIfTI and MATLAB files."""
 
 import gzip
 from io import BytesIO
@@ -16,22 +16,25 @@ EXPORTED = ("conductivity", "conductivity_sd", "permittivity", "permittivity_sd"
 
 
 def write_nifti(folder: Path, maps: Maps) -> None:
-    """One file for each map, with the input's affine. Nothing if the input had none."""
+    """Write one NIfTI file for each map, with the input's affine, if the input had an affine."""
     for name in (*EXPORTED, "fat_fraction"):
         path = folder / f"{name}.nii.gz"
         if maps.grid.nifti and getattr(maps, name) is not None:
             write_atomically(path, nifti_of(maps, name))
-        else:  # one that is replaced would pass for this result's
+        else:  # a file from an earlier run would be mistaken for part of this result
             path.unlink(missing_ok=True)
 
 
 def nifti_of(maps: Maps, name: str) -> bytes:
-    """Give one of the maps as a .nii.gz."""
+    """Return the map called `name` as the bytes of a .nii.gz file."""
     return as_nifti(getattr(maps, name), maps.grid, f"{name}, {UNITS[name]}")
 
 
 def as_nifti(array: np.ndarray, grid: Grid, description: str) -> bytes:
-    """Give an array on `grid` as a .nii.gz, with the input's header if it had one."""
+    """Return an array on `grid` as the bytes of a .nii.gz file.
+
+    The file has the geometry of the input's NIfTI header, if the input had a header.
+    """
     frame = grid.nifti or NiftiFrame((np.diag([1e3, 1e3, 1e3, 1]) @ grid.affine).tolist(), "mm", 2)
     if array.ndim > len(grid.shape):  # channels go on the fourth axis, also of a slice
         array = array.reshape(*grid.volume_shape, -1)
@@ -45,7 +48,10 @@ def as_nifti(array: np.ndarray, grid: Grid, description: str) -> bytes:
 
 
 def write_mat(path: Path, maps: Maps) -> None:
-    """Write `cond` and `perm` as the MR-EPT guideline's tool reads them, with their context."""
+    """Write a MATLAB file with `cond` and `perm`, as the MR-EPT guideline's tool reads them.
+
+    The file also holds their standard deviations, the mask, and the voxel size in mm.
+    """
     from scipy.io import savemat
 
     variables = {"cond": maps.conductivity, "cond_sd": maps.conductivity_sd}

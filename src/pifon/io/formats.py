@@ -1,4 +1,4 @@
-"""One reader for each file format. Each lists a file's arrays without reading them, if it can."""
+"""A reader for each file format. It lists a file's arrays, if possible without loading them."""
 
 import zipfile
 from collections.abc import Callable, Iterator
@@ -29,7 +29,7 @@ Contents = Iterator[dict[str, Entry]]  # by dataset name, with no leading slash
 
 @contextmanager
 def _nifti(path: Path) -> Contents:
-    """Analyze too."""
+    """Open a NIfTI or Analyze image."""
     image: Any = nibabel.load(path, mmap=False)
     read = partial(np.asarray, image.dataobj)  # which applies the scaling
     yield {"": Entry(image.shape, read, geometry_of(image.header))}
@@ -84,7 +84,7 @@ def _matlab5(path: Path) -> Contents:
     entries: dict[str, Entry] = {}
     try:
         listed = whosmat(path, appendmat=False)
-    except (TypeError, ValueError):  # it stumbles over a `string`, which `loadmat` passes by
+    except (TypeError, ValueError):  # `whosmat` fails on a MATLAB `string`; `loadmat` does not
         listed = []
         for name, value in loadmat(path, appendmat=False).items():
             entries.update({} if name.startswith("__") else fields(name, value))
@@ -97,6 +97,8 @@ def _matlab5(path: Path) -> Contents:
 
 
 def _npy_entry(open_file: Callable[[], IO[bytes]]) -> Entry:
+    """Read the shape from a .npy header, and leave the array to be loaded later."""
+
     def read() -> np.ndarray:
         with open_file() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -120,7 +122,7 @@ def _npz(path: Path) -> Contents:
 
 
 def reader_for(path: Path) -> Callable[[Path], Any]:
-    """The reader that suits a file's first bytes, or for NIfTI its name."""
+    """Choose a file's reader by its first bytes, or for NIfTI and FreeSurfer by its name."""
     with path.open("rb") as file:
         start = file.read(132)
     if is_dicom(path):
@@ -144,5 +146,6 @@ def reader_for(path: Path) -> Callable[[Path], Any]:
 
 
 def is_dicom(path: Path) -> bool:
+    """Tell whether a file is DICOM, by its extension or by its first bytes."""
     with path.open("rb") as file:
         return path.suffix.lower() in (".dcm", ".ima") or file.read(132)[128:] == b"DICM"

@@ -12,11 +12,14 @@ _LOWEST, _HIGHEST = 1e6, 1.3e9  # Hz: 0.02 to 30 T
 
 
 class _Claim(NamedTuple):
+    """A frequency or field strength, with the option or sidecar key that states it."""
+
     source: str
     value: float
     unit: str
 
     def hertz(self, scan: str) -> float:
+        """Convert the value to Hz, and refuse a frequency that no scanner has."""
         hertz = self.value * _HERTZ[self.unit]
         if not _LOWEST <= hertz <= _HIGHEST:
             raise InputError(
@@ -29,7 +32,19 @@ class _Claim(NamedTuple):
 def find_frequency(
     frequency: float | None, field_strength: float | None, volumes: list[Volume]
 ) -> tuple[float, list[Remark]]:
-    """The frequency in Hz, and warnings. The options come first, then the volumes in order."""
+    """Find the scan's Larmor frequency.
+
+    The options take precedence over the sidecars. Among the sidecars, a frequency takes precedence
+    over a field strength, and an earlier volume over a later volume.
+
+    Args:
+        frequency: The value of --frequency in Hz, or None.
+        field_strength: The value of --field-strength in tesla, or None.
+        volumes: The images whose sidecars are consulted, with the phase first.
+
+    Returns:
+        The frequency in Hz, and warnings about sources that disagree or cannot be read.
+    """
     scan = volumes[0].address
     options = [("--frequency", frequency, "Hz"), ("--field-strength", field_strength, "tesla")]
     given = [_Claim(name, value, unit) for name, value, unit in options if value is not None]
@@ -44,7 +59,7 @@ def find_frequency(
     keys = ("", "ImagingFrequency", "MagneticFieldStrength")
     problems = [v.sidecar.problems[k] for v in volumes for k in keys if k in v.sidecar.problems]
     if problems and not given and not stored:
-        raise InputError(f"{problems[0]} Mend it, or give --frequency in Hz.")
+        raise InputError(f"{problems[0]} Correct the sidecar, or give --frequency in Hz.")
     if not given and not stored:
         raise InputError(
             f"{scan}: no frequency is known, since no JSON sidecar gives one. Give --frequency "
@@ -52,7 +67,8 @@ def find_frequency(
         )
     first, *others = given + stored
     hertz = first.hertz(scan)
-    # With its frequency known, a sidecar matters only if it is lost as a whole or gave the better.
+    # Warn only if a whole sidecar is unreadable, or if a field strength has to stand in for an
+    # unreadable ImagingFrequency.
     needed = keys[: 1 if given or first.unit == "MHz" else 2]
     lost = [v.sidecar.problems[k] for v in volumes for k in needed if k in v.sidecar.problems]
     return hertz, [Remark("sidecar-unreadable", text) for text in lost] + [

@@ -13,14 +13,23 @@ from pifon.data.remarks import Remark
 from pifon.data.voxels import nearest_index
 from pifon.io.volume import Volume
 
-_SMALLEST, _LARGEST = 0.05e-3, 0.2  # m: the voxel sides that are believed
-_ROUNDED = 0.03  # of a length in a sidecar
+_SMALLEST, _LARGEST = 0.05e-3, 0.2  # m: the range of plausible voxel sizes
+_ROUNDED = 0.03  # the relative error that rounding may give a length in a sidecar
 
 
 def find_grid(
     volume: Volume, voxel_size: Sequence[float], axes: str | None
 ) -> tuple[Grid, list[Remark]]:
-    """The grid from the header and the options, with warnings. `voxel_size` is in mm, or empty."""
+    """Build the scan's grid from the image's header and from the options.
+
+    Args:
+        volume: The image whose voxels the grid describes.
+        voxel_size: The values of --voxel-size in mm, or an empty sequence.
+        axes: The value of --axes, such as "zyx", or None.
+
+    Returns:
+        The grid, and warnings about its geometry.
+    """
     shape, geometry, grid, warnings = volume.array.shape, volume.geometry, None, []
     if geometry is not None:
         grid = Grid(shape, geometry.scanner.in_metres(), geometry.frame)
@@ -62,7 +71,10 @@ def find_grid(
 
 
 def _against_sidecar(volume: Volume, grid: Grid) -> list[str]:
-    """Slices may have gaps between them, so their thickness only bounds their spacing."""
+    """Return a warning if the header's voxel size contradicts the sidecar's slice spacing.
+
+    Slices may have gaps between them, so their thickness only bounds their spacing.
+    """
     sidecar, sides = volume.sidecar, 1e3 * grid.spacing
     if spacing := sidecar.SpacingBetweenSlices:
         key, value = "SpacingBetweenSlices", spacing
@@ -80,7 +92,7 @@ def _against_sidecar(volume: Volume, grid: Grid) -> list[str]:
 
 
 def _sides(volume: Volume, voxel_size: Sequence[float], axes: str) -> np.ndarray | None:
-    """In m along x, y, z."""
+    """Convert --voxel-size to three sides in m along x, y, z, or to None if it is not given."""
     sides = list(voxel_size)
     if len(sides) == 2 and volume.array.ndim == 2:  # a slice's thickness does not matter
         sides.insert("xyz".index((set("xyz") - set(axes[:2])).pop()), max(sides))
@@ -90,6 +102,7 @@ def _sides(volume: Volume, voxel_size: Sequence[float], axes: str) -> np.ndarray
 
 
 def _check(address: str, grid: Grid) -> None:
+    """Refuse a grid whose voxel size is implausible, or whose axes are not perpendicular."""
     if not np.all((grid.spacing >= _SMALLEST) & (grid.spacing <= _LARGEST)):
         raise InputError(
             f"{address}: a voxel size of {_in_mm(grid.spacing)} is in the wrong unit. "
@@ -105,7 +118,10 @@ def _in_mm(spacing: np.ndarray) -> str:
 
 
 def is_placed_by_scanner(volume: Volume, target: Volume) -> bool:
-    """Tell whether only one of two images was aligned to something else. Then the qforms serve."""
+    """Tell whether two images must be matched by their qforms, which hold the scanner's frame.
+
+    That is so if the sform of only one image has been aligned to something else.
+    """
     one, other = volume.geometry, target.geometry
     if not (one and other):
         return False
@@ -113,7 +129,10 @@ def is_placed_by_scanner(volume: Volume, target: Volume) -> bool:
 
 
 def index_map(volume: Volume, target: Volume) -> np.ndarray | None:
-    """The (4, 4) map from `target`'s indices to `volume`'s, or None if they are the same voxels."""
+    """Return the (4, 4) matrix that takes the voxel indices of `target` to those of `volume`.
+
+    Return None if the two images have the same voxels.
+    """
     source, goal = volume.grid, target.grid
     padded = [(*v.array.shape, 1)[:3] for v in (volume, target)]
     if source and goal and source.nifti and goal.nifti and source.nifti.code and goal.nifti.code:
@@ -127,13 +146,17 @@ def index_map(volume: Volume, target: Volume) -> np.ndarray | None:
     if padded[0] != padded[1]:
         raise InputError(
             f"{volume.address} has shape {volume.array.shape} but {target.address} has "
-            f"{target.array.shape}, and there are no two affines to reconcile them."
+            f"{target.array.shape}, and there are no two affines to reconcile them. "
+            "Use NIfTI files with affines, or resample one image onto the other."
         )
     return None
 
 
 def placed(volume: Volume, values: np.ndarray, target: Volume, grid: Grid) -> Image:
-    """`values` of `volume`'s voxels, in the frame of `grid`, on which `target` lies."""
+    """Give `values` an affine in the frame of the scan's grid, without resampling them.
+
+    `values` lie on the voxels of `volume`. `target` is the image that lies on `grid`.
+    """
     mapping = index_map(volume, target)
     if mapping is None:
         return Image(values.reshape(grid.volume_shape), grid.affine)
@@ -141,7 +164,7 @@ def placed(volume: Volume, values: np.ndarray, target: Volume, grid: Grid) -> Im
 
 
 def mapping_onto(image: Image, grid: Grid) -> np.ndarray:
-    """The (4, 4) map from `grid`'s indices to `image`'s."""
+    """Return the (4, 4) matrix that takes the voxel indices of `grid` to those of `image`."""
     mapping = np.linalg.solve(image.affine, grid.affine)
     return mapping.round() if np.abs(mapping - mapping.round()).max() < 1e-6 else mapping
 
@@ -149,7 +172,17 @@ def mapping_onto(image: Image, grid: Grid) -> np.ndarray:
 def resample(
     array: np.ndarray, mapping: np.ndarray, shape: tuple[int, ...], order: int
 ) -> np.ndarray:
-    """Spline interpolation of that order, which is NaN where the nearest voxel is NaN or absent."""
+    """Interpolate an array onto another grid with a spline.
+
+    Args:
+        array: A real slice or volume, with NaN where it has no value.
+        mapping: The (4, 4) matrix that takes the new grid's indices to those of `array`.
+        shape: The new grid's shape.
+        order: The spline's order: 0 takes the nearest voxel, and 1 is linear.
+
+    Returns:
+        An array of that shape. It is NaN where the nearest voxel is NaN or lies outside `array`.
+    """
     array = np.atleast_3d(array)
     known = np.isfinite(array)
     if not known.any():

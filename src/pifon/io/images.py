@@ -1,4 +1,4 @@
-"""The images at any address: FILE, FILE:/dataset, a FOLDER of DICOM files, or FOLDER:/series."""
+"""Reading the images at an address: FILE, FILE:/dataset, a DICOM FOLDER, or FOLDER:/series."""
 
 from pathlib import Path
 
@@ -20,7 +20,11 @@ def is_folder(address: str) -> bool:
 
 
 def read_images(address: str, *parts: str) -> list[Volume]:
-    """All in a file. Of a series, those of the first of these `parts` that it has, or else all."""
+    """Read all the images in a file, or those of one DICOM series.
+
+    `parts` are kinds of image, such as "phase", in order of preference. Of a series, only the
+    images of the first kind that it has are returned. If it has none of them, all are returned.
+    """
     if not is_folder(address):
         return read_stack(address)
     path, number = split_address(address)
@@ -30,7 +34,7 @@ def read_images(address: str, *parts: str) -> list[Volume]:
 
 
 def read_image(address: str, *parts: str) -> Volume:
-    """The only one of `read_images`."""
+    """Read an address as `read_images` does, and refuse it if it holds more than one image."""
     if not is_folder(address):
         return read_volume(address)
     first, *others = read_images(address, *parts)
@@ -43,7 +47,10 @@ def read_image(address: str, *parts: str) -> Volume:
 
 
 def read_acquisition(address: str) -> dict[str, list[Volume]]:
-    """Of a folder, by part: a series, and those that the scanner filed with it."""
+    """Read one acquisition from DICOM files, and group its images by kind, such as "phase".
+
+    The acquisition is a series together with the series that the scanner filed with it.
+    """
     path, number = split_address(address)
     with as_folder(path) as folder:
         return _acquisition(folder, number)
@@ -72,16 +79,22 @@ def _acquisition(folder: Path, number: str) -> dict[str, list[Volume]]:
 
 
 def _precedes(series: Series, other: Series) -> bool:
+    """Tell whether `series` comes right before `other`, with the same study and description."""
     first, second = series.header, other.header
     is_alike = series.study == other.study and first.SeriesDescription == second.SeriesDescription
     return is_alike and first.SeriesNumber == (second.SeriesNumber or 0) - 1
 
 
 def _having(volumes: list[Volume], *parts: str) -> list[Volume]:
+    """Select the images whose kind is among `parts`."""
     return [volume for volume in volumes if kind_of(volume.sidecar, alone=False).part in parts]
 
 
 def _chosen(folder: Path, every: list[Series], number: str, most: int) -> list[Series]:
+    """Select the series with this number, or all the series if `number` is empty.
+
+    The selection is refused if it is empty, spans several studies, or has more than `most` series.
+    """
     chosen = [series for series in every if number in ("", str(series.header.SeriesNumber))]
     if len(studies := {series.study: series for series in chosen}) > 1:
         places = [
@@ -94,13 +107,17 @@ def _chosen(folder: Path, every: list[Series], number: str, most: int) -> list[S
     if not chosen:
         raise _which(folder, every, f"has no series {number}")
     if number and len(chosen) > 1:
-        raise InputError(f"{folder} has several series with the number {number}. Part their files.")
+        raise InputError(
+            f"{folder} has several series with the number {number}. Move the files of each series "
+            "into a separate folder."
+        )
     if len(chosen) > most:
         raise _which(folder, every, "holds several series")
     return chosen
 
 
 def _which(folder: Path, every: list[Series], problem: str) -> InputError:
+    """Build an error that states the problem, and lists the series that the user can choose."""
     return InputError(
         f"{folder} {problem.strip()}. It holds: {listed(every, 60)}. Name one as {folder}:/NUMBER."
     )

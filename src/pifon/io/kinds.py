@@ -1,6 +1,7 @@
-"""What a file is, by its sidecar and its name. Every reader asks here.
+"""Telling the kind of an image and of its sequence, from its sidecar and its file's name.
 
-The vendors' words are as dcm2niix writes them. tests/io/sidecar_kinds.tsv has the real cases.
+Every reader uses these functions. The vendors' terms are spelled as dcm2niix writes them.
+tests/io/sidecar_kinds.tsv lists the real cases.
 """
 
 import re
@@ -13,8 +14,8 @@ Family = Literal["spin echo", "balanced", "gradient echo", "unknown"]
 _SPIN_ECHO = r"spin[_ -]?echo|epse|ep_b\d|ep2d_(diff|se)|dwise|seepi|grase|\btse|\bspc|epi_dti"
 _BALANCED = r"tru[e_ ]?fi|tfi|fiesta|b-?ffe|b-?tfe|bssfp|balanced|ciss|true ?ssfp"
 _GRADIENT_ECHO = r"gradient[_ -]?echo|spgr|flash|\bgre|f[lm][23]d|ffe|tfe|epfid|feepi|b0|mp-?2?rage"
-_LONGEST_BALANCED = 0.02  # s of TR: bands would lie 50 Hz apart
-_ULTRASHORT = 2e-4  # s of TE: B0 has had no time to act
+_LONGEST_BALANCED = 0.02  # s: the longest TR of a balanced SSFP, whose bands then lie 50 Hz apart
+_ULTRASHORT = 2e-4  # s: below this TE, B0 has had no time to change the phase
 _BY_UNITS = {
     "B0 field map": {"hz", "khz", "rad/s", "t", "mt", "tesla"},
     "B1+ map": {"ut", "μt"},
@@ -35,7 +36,7 @@ _BY_IMAGE_TYPE = {  # the first that matches
     "magnitude image": {"M", "MAGNITUDE"},
 }
 _DIXON = {"DIXONPHASE", "WATER", "FAT", "W", "F", "IP", "OP", "FF"}  # all are magnitudes
-_BY_NAME = {  # of BIDS
+_BY_NAME = {  # patterns in the file names of BIDS and dcm2niix
     "phase difference": r"_phasediff$",
     "B0 field map": r"_fieldmap$",
     "real part": r"_part-real_|_real$",
@@ -45,6 +46,8 @@ _BY_NAME = {  # of BIDS
 
 
 class Kind(NamedTuple):
+    """What an image shows, and the evidence for that in its sidecar or its name."""
+
     part: str  # "phase", "magnitude image", ..., or "unknown"
     evidence: str = ""
 
@@ -53,7 +56,10 @@ class Kind(NamedTuple):
 
 
 def kind_of(sidecar: Sidecar, alone: bool = True) -> Kind:
-    """`alone`: it comes without other echoes."""
+    """Decide what an image shows, such as a phase or a B0 map, from its sidecar and its name.
+
+    `alone` says that the image comes without other echoes.
+    """
     for part, units in _BY_UNITS.items():
         if sidecar.Units.lower() in units:
             return Kind(part, f"Units is {sidecar.Units}")
@@ -79,7 +85,10 @@ def kind_of(sidecar: Sidecar, alone: bool = True) -> Kind:
 
 
 def family_of(sidecar: Sidecar) -> Family:
-    """The sequence's own names count most, then DICOM's codes, and then what the operator typed."""
+    """Classify the sequence as a spin echo, a balanced SSFP, a gradient echo, or unknown.
+
+    The sequence's own names count most, then DICOM's codes, and then what the operator typed.
+    """
     sequence, variant = set(sidecar.ScanningSequence), set(sidecar.SequenceVariant)
 
     def is_named(pattern: str) -> bool:
@@ -99,7 +108,10 @@ def family_of(sidecar: Sidecar) -> Family:
 
 
 def _has_balanced_timing(sidecar: Sidecar) -> bool:
-    """As far as it is known. A steady state alone says little: Philips's FFE has one too."""
+    """Tell whether TR is short and TE is half of TR, as far as the sidecar gives these times.
+
+    A steady state alone does not show a balanced sequence: Philips's FFE has a steady state too.
+    """
     echo, repetition = sidecar.EchoTime, sidecar.RepetitionTime
     if repetition is None:
         return "philips" not in sidecar.Manufacturer.lower()
@@ -108,26 +120,26 @@ def _has_balanced_timing(sidecar: Sidecar) -> bool:
 
 
 def holds_b0(sidecar: Sidecar) -> bool:
-    """Whether the sequence leaves B0 in the phase of an echo."""
+    """Tell whether the sequence leaves the B0 offset in the phase of an echo."""
     is_ultrashort = isinstance(sidecar.EchoTime, float) and sidecar.EchoTime < _ULTRASHORT
     return family_of(sidecar) == "gradient echo" and not is_ultrashort
 
 
 def coil_of(sidecar: Sidecar) -> str:
-    """Name the receive coil, by DICOM's tag, by BIDS's entity or by dcm2niix's sidecar."""
+    """Return the receive coil's name, from the DICOM tag, the BIDS file name or the sidecar."""
     entity = re.search(r"(?:^|_)coil-([^_]+)", sidecar.name)
     return sidecar.coil or (entity[1] if entity else sidecar.CoilString)
 
 
 def is_of_an_array(sidecar: Sidecar) -> bool:
-    """Whether an array's coils were combined with no regard to the body coil's phase."""
+    """Tell whether a receive array's coils were combined without the body coil's phase."""
     is_combined = re.search("adaptive|sum of squares", sidecar.CoilCombinationMethod, re.I)
     is_volume_coil = re.fullmatch(r"body|bc|(tx_?rx|cp)_?head", sidecar.ReceiveCoilName, re.I)
     return bool(is_combined and not is_volume_coil)
 
 
 def is_anatomical(sidecar: Sidecar) -> bool:
-    """Whether it is named as an image, and not as a B1+ map."""
+    """Tell whether the file or its sequence is named as an anatomical image, not as a B1+ map."""
     if re.search(r"_acq-anat.*_TB1TFL$|_T[12]w$", sidecar.name):
         return True
     return sidecar.describes(rf"mp2?rage|t[12]w|flair|{_BALANCED}") and not sidecar.describes("b1")

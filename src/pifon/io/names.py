@@ -24,7 +24,7 @@ def _stem(path: Path) -> str:
 
 
 def title_of(address: str) -> str:
-    """Name an outline after its file: its `label` or `desc` in BIDS, or else the file's name."""
+    """Name an outline by its BIDS entities, such as `label` or `desc`, or else after its file."""
     file, _, dataset = address.partition(":/")
     stem = _stem(Path(file))
     entities = [re.search(rf"(?:^|_){key}-([^_]+)", stem) for key in ("label", "desc", "atlas")]
@@ -33,7 +33,7 @@ def title_of(address: str) -> str:
 
 
 def fraction_names(addresses: list[str]) -> dict[int, str]:
-    """Name tissue probability maps by their `label` in BIDS, or one file's by its `LabelMap`."""
+    """Name tissue probability maps by their BIDS `label`, or by a single file's `LabelMap`."""
     if len(addresses) == 1 and (listed := read_sidecar(Path(addresses[0])).LabelMap):
         return dict(enumerate(listed, 1))
     names = [Path(path).name.partition("_label-")[2].partition("_")[0] for path in addresses]
@@ -41,7 +41,16 @@ def fraction_names(addresses: list[str]) -> dict[int, str]:
 
 
 def names_beside(address: str | None, is_outline: bool, is_freesurfers: bool) -> dict[int, str]:
-    """Read the table that has the image's own name, that it inherits, or that its folder has."""
+    """Find the table of names that belongs to an image of labels, and read it.
+
+    A table with the image's own name comes first, then a table that the image inherits in BIDS, and
+    then the only colour table in its folder. Without a table, the result is empty.
+
+    Args:
+        address: The image's file.
+        is_outline: Whether the image holds regions, as opposed to tissues.
+        is_freesurfers: Whether the image's numbers are FreeSurfer's.
+    """
     image = Path(address or "")
     if not image.is_file():
         return {}
@@ -67,7 +76,10 @@ def _is_not_tsv(path: Path) -> bool:
 
 
 def _inherited(image: Path, is_outline: bool) -> Path | None:
-    """Find the dseg.tsv of BIDS. An outline does not inherit the one of the tissues beside it."""
+    """Find the dseg.tsv that an image inherits in BIDS.
+
+    An outline does not inherit a general table if a tissue segmentation lies beside it.
+    """
     *entities, suffix = _stem(image).split("_")
     others = [path for path in image.parent.glob("*_dseg.nii*") if path != image]
     has_tissues = any(not OUTLINE_WORDS.search(title_of(str(path))) for path in others)
@@ -83,7 +95,7 @@ def _inherited(image: Path, is_outline: bool) -> Path | None:
 
 
 def read_names(table: Path) -> dict[int, str]:
-    """Read a FreeSurfer colour table, or a table as a spreadsheet or a person saves it."""
+    """Read names by number from a FreeSurfer colour table, or from a delimited text table."""
     lines = [line.strip(" ") for line in read_text(table).splitlines()]
     entries = [_COLOUR_ROW.fullmatch(line) for line in lines if line.strip()[:1] not in ("", "#")]
     if entries and all(entries):
@@ -104,6 +116,7 @@ def read_names(table: Path) -> dict[int, str]:
 
 
 def _by_number(table: Path, rows: list[tuple[str, str]]) -> dict[int, str]:
+    """Turn pairs of index and name into a dictionary, and refuse bad or conflicting indices."""
     names: dict[int, str] = {}
     for index, name in rows:
         if not index or index.startswith("#") or name in ("", "n/a"):

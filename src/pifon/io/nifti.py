@@ -1,4 +1,4 @@
-"""The geometry of a NIfTI or Analyze header, whose forms may disagree."""
+"""The geometry of a NIfTI or Analyze header, whose sform and qform may disagree."""
 
 from itertools import product
 from typing import Any, NamedTuple
@@ -7,15 +7,17 @@ import numpy as np
 
 from pifon.data.grid import NiftiFrame
 
-_SCANNER, _TEMPLATE = 1, 3  # NIfTI's codes; the second and all above it are templates'
+_SCANNER, _TEMPLATE = 1, 3  # NIfTI's form codes. Every code from 3 up means a template
 _SAME_SIZE = 0.01
 _SAME_DIRECTION = np.cos(np.radians(2))
 
 
 class Geometry(NamedTuple):
-    frame: NiftiFrame  # as viewers take it: it places other images, and the maps
-    scanner: NiftiFrame  # as the scan was made: it gives the voxel size and the bore
-    warning: str = ""  # to follow the file's name
+    """The two frames that a header gives an image: that of viewers, and that of the scanner."""
+
+    frame: NiftiFrame  # the frame that viewers use, which places other images and the maps
+    scanner: NiftiFrame  # the frame of the acquisition, which gives the voxel size and the bore
+    warning: str = ""  # the rest of a sentence that begins with the file's name
     singular: bool = False  # if so, the frames hold only the header's voxel size
     forms: tuple[NiftiFrame, ...] = ()  # the sform and the qform, as far as the header has them
 
@@ -24,7 +26,7 @@ class Geometry(NamedTuple):
         return self.frame.code >= _TEMPLATE
 
     def forms_apart(self, shape: tuple[int, ...]) -> float:
-        """Give the largest distance in m between the places that the two forms give a voxel."""
+        """Return the largest distance in m between a voxel's positions by the sform and qform."""
         if len(self.forms) < 2:
             return 0.0
         corners = np.array([[*each, 1] for each in product(*((0, n - 1) for n in (*shape, 1)[:3]))])
@@ -33,6 +35,7 @@ class Geometry(NamedTuple):
 
 
 def geometry_of(header: Any) -> Geometry:
+    """Extract the geometry from a nibabel header, ignoring a singular sform or qform."""
     zooms = np.abs([*header.get_zooms(), 1, 1][:3])
     is_nifti = hasattr(header, "get_sform")
     unit = header.get_xyzt_units()[0] if is_nifti else "mm"
@@ -46,6 +49,7 @@ def geometry_of(header: Any) -> Geometry:
 
 
 def _reconciled(forms: list[NiftiFrame], zooms: np.ndarray, dimensions: int) -> Geometry:
+    """Choose the viewers' and the scanner's frame among the forms, and note any disagreement."""
     frame, scanner = forms[0], forms[-1]
     if frame.code == _SCANNER != scanner.code:
         scanner = frame
@@ -66,6 +70,7 @@ def _reconciled(forms: list[NiftiFrame], zooms: np.ndarray, dimensions: int) -> 
 
 
 def _form(get: Any, unit: str) -> NiftiFrame | None:
+    """Read the sform or the qform with `get`, or return None if the header does not set it."""
     try:
         affine, code = get(coded=True)
     except Exception:  # nibabel has several errors for a quaternion or a voxel size that is unsound
@@ -82,6 +87,7 @@ def _axes(frame: NiftiFrame) -> np.ndarray:
 
 
 def _is_regular(frame: NiftiFrame) -> bool:
+    """Tell whether a frame's affine is finite and not singular."""
     affine = np.array(frame.affine)
     if not np.isfinite(affine).all():
         return False

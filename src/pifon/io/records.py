@@ -9,7 +9,7 @@ from pifon.io.result import check_version
 
 
 def read_json_record(path: Path, newest: int) -> dict[str, Any]:
-    """Read a file of a format up to `newest`, or give nothing if it is not there."""
+    """Read a JSON record whose format is `newest` or older. A missing file gives an empty dict."""
     try:
         record: dict[str, Any] = json.loads(path.read_text())
         version = int(record["format_version"])

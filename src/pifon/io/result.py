@@ -17,7 +17,7 @@ from pifon.data.measurement import ErrorParts, Maps, as_motion
 from pifon.data.remarks import Code, Remark, code_of
 from pifon.io.atomic import write_atomically
 
-FORMAT_VERSION = 4  # docs/architecture.md says what the earlier ones lack
+FORMAT_VERSION = 4  # docs/architecture.md says what earlier formats lack
 UNITS = {
     "conductivity": "S/m",
     "conductivity_sd": "S/m",
@@ -50,6 +50,7 @@ class Result(NamedTuple):
 
 
 def write_result(path: Path, result: Result) -> None:
+    """Write the maps, their tables and their provenance to an HDF5 file, atomically."""
     maps, buffer = result.maps, BytesIO()
     with h5py.File(buffer, "w") as file:
         file.attrs.update(
@@ -87,7 +88,7 @@ def write_result(path: Path, result: Result) -> None:
 
 
 def read_result(path: Path) -> Result:
-    """Open a result.h5, or the one in a run's folder."""
+    """Read a result, given the path of its result.h5 or of its run's folder."""
     path = path / "result.h5" if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"{path}: no such file. Name the folder of a finished run.")
@@ -118,7 +119,7 @@ def read_result(path: Path) -> Result:
 
 
 def _protocol_of(result: Result, attrs: dict[str, Any]) -> dict[str, Any]:
-    """Formats 1 to 3 store no protocol, so this gives what they tell of it otherwise."""
+    """Rebuild what can be known of the protocol for formats 1 to 3, which do not store it."""
     return {
         "frequency": round(result.frequency / 1e6, 6),
         "voxel_size": (1e3 * result.maps.grid.xyz.spacing).round(2).tolist(),
@@ -128,7 +129,7 @@ def _protocol_of(result: Result, attrs: dict[str, Any]) -> dict[str, Any]:
 
 
 def _coded(attrs: dict[str, Any], name: str) -> list[tuple[Code, Any]]:
-    """Formats 1 and 2 have no codes."""
+    """Pair each stored warning or finding with its code, which is "other" in formats 1 and 2."""
     items = json.loads(attrs.get(f"{name}s", "[]"))
     codes = json.loads(attrs.get(f"{name}_codes", "[]")) or ["other"] * len(items)
     return list(zip(codes, items, strict=True))

@@ -14,13 +14,14 @@ _DIXON_PHASES = re.compile(r"(?<![A-Z])(IN|OPP|OPPOSED|OUT|OUT[ _-]?OF)[ _-]?PHA
 
 
 def _no_flag(value: Any) -> Any:
+    """Refuse true and false, which pydantic would otherwise accept as numbers."""
     if isinstance(value, bool):
         raise ValueError("it should be a number")
     return value
 
 
 def _words(value: Any) -> Any:
-    """Split a DICOM list, which may be joined by any sign, into words. IN_PHASE is one word."""
+    """Split a DICOM list into upper-case words, whatever joins them. IN_PHASE stays one word."""
     text = "\\".join(map(str, value)) if isinstance(value, list) else value
     if not isinstance(text, str):
         return text
@@ -32,7 +33,7 @@ Words = Annotated[tuple[str, ...], BeforeValidator(_words)]
 
 
 class Sidecar(BaseModel, frozen=True, str_strip_whitespace=True):
-    """The keys that pifon reads. Those of the patient are only compared, and never stored."""
+    """The sidecar keys that pifon reads. The patient's keys are only compared, and never stored."""
 
     ImagingFrequency: Number | None = None  # MHz
     MagneticFieldStrength: Number | None = None  # T
@@ -53,7 +54,7 @@ class Sidecar(BaseModel, frozen=True, str_strip_whitespace=True):
     SeriesDescription: str = ""
     SeriesNumber: int | None = None
     EchoTime: Number | list[Number] | None = None  # s
-    EchoTime1: Number | None = None  # of a phase difference, or the first two of any echoes
+    EchoTime1: Number | None = None  # s: of a phase difference, or the first of several echoes
     EchoTime2: Number | None = None
     RepetitionTime: Number | None = None  # s
     FlipAngle: Number | None = None  # degrees
@@ -67,12 +68,15 @@ class Sidecar(BaseModel, frozen=True, str_strip_whitespace=True):
     coil: str = ""  # its name, if this is the image of one receive coil among several
     stack_time: float | None = None  # s: the one EchoTime of a file that has several images
     name: str = ""  # of the image, without its folder and its extension
-    source: str = "the sidecar"  # for messages
-    # By key, why its value was passed over. A file that cannot be read at all has the key "".
+    source: str = "the sidecar"  # the sidecar's name in messages
+    # For each bad key, why it was ignored. A file that cannot be read at all has the key "".
     problems: dict[str, str] = {}
 
     def describes(self, pattern: str, by_operator: bool = True) -> bool:
-        """Whether any of the sequence's names matches, or what the operator called the series."""
+        """Tell whether a regular expression matches any of the sequence's names.
+
+        With `by_operator`, the series description that the operator typed is searched too.
+        """
         names = [self.SequenceName, self.PulseSequenceName, self.InternalPulseSequenceName]
         names += [self.PulseSequenceType, self.PulseSequenceDetails]
         if by_operator:
@@ -81,7 +85,10 @@ class Sidecar(BaseModel, frozen=True, str_strip_whitespace=True):
 
 
 def read_sidecar(image: Path) -> Sidecar:
-    """A bad value is only noted, since it may never be needed."""
+    """Read and merge all the sidecars that apply to an image.
+
+    A bad value raises no error, since it may never be needed. It is noted in `problems`.
+    """
     values: dict[str, Any] = {}
     problems, paths = {}, sidecars_of(image)
     keys = {name.lower(): name for name in Sidecar.model_fields if name[0].isupper()}
@@ -110,6 +117,7 @@ def read_sidecar(image: Path) -> Sidecar:
 
 
 def dangling(link: Path) -> str:
+    """Return the message for a symbolic link whose target is missing."""
     return (
         f"{link} is a dangling link, and has no content. Fetch it, as with datalad get or git "
         "annex get."
@@ -121,7 +129,7 @@ def _stem(image: Path) -> str:
 
 
 def sidecars_of(image: Path) -> list[Path]:
-    """Those that apply by the inheritance principle of BIDS, the most general first."""
+    """List an image's sidecars by the inheritance principle of BIDS, the most general first."""
     stem = _stem(image)
     spellings = [image.with_name(f"{stem}.{suffix}") for suffix in ("json", "JSON", "Json")]
     own = next(filter(os.path.lexists, spellings), spellings[0])
@@ -140,7 +148,7 @@ def sidecars_of(image: Path) -> list[Path]:
 
 
 def image_beside(phase: Path) -> Path | None:
-    """The magnitude image that goes with a phase, as dcm2niix or BIDS name it, if it exists."""
+    """Find the magnitude image beside a phase image, as dcm2niix or BIDS name it, if it exists."""
     name = re.sub(r"(?i)_ph(?=\.nii(\.gz)?$)", "", phase.name).replace("part-phase", "part-mag")
     return (
         phase.with_name(name)

@@ -20,11 +20,12 @@ _NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?")
 
 
 def columns_of(rows: Rows) -> list[str]:
+    """List the keys of all the rows, in the order in which they first appear."""
     return list(dict.fromkeys(key for row in rows for key in row))
 
 
 def cell(value: Any) -> str:
-    """A value as people read it."""
+    """Format a value for reading: four significant digits, or a dash if it is missing."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -33,14 +34,14 @@ def cell(value: Any) -> str:
 def with_interval(
     value: float | None, low: float | None, high: float | None, form: str = ".3g"
 ) -> str:
-    """Write a value and its interval for people."""
+    """Format a value with its interval, as in "0.52 (0.3 to 0.74)"."""
     if value is None:
         return "–"
     return f"{value:{form}}" + ("" if low is None else f" ({low:{form}} to {high:{form}})")
 
 
 def to_csv(rows: Rows, delimiter: str = ",", missing: str = "") -> str:
-    """CSV in which no text can run as a spreadsheet's formula."""
+    """Format rows as CSV, escaping any text that a spreadsheet would run as a formula."""
     buffer = StringIO()
     writer = csv.writer(buffer, delimiter=delimiter, lineterminator="\n")
     columns = columns_of(rows)
@@ -51,12 +52,12 @@ def to_csv(rows: Rows, delimiter: str = ",", missing: str = "") -> str:
 
 
 def to_tsv(rows: Rows) -> str:
-    """As BIDS has its tables."""
+    """Format rows as a BIDS table, with tabs between the cells and n/a for missing values."""
     return to_csv(rows, "\t", "n/a")
 
 
 def read_own_tsv(path: Path, numbers: Sequence[str]) -> list[dict[str, Any]]:
-    """Undo `to_tsv`. `numbers` are the columns that hold no text."""
+    """Read a table that `to_tsv` wrote. The columns in `numbers` are converted to floats."""
 
     def value(key: str, text: str) -> Any:
         if key in numbers:
@@ -69,11 +70,13 @@ def read_own_tsv(path: Path, numbers: Sequence[str]) -> list[dict[str, Any]]:
 
 
 def _as_text(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     is_formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))
     return f"'{value}" if is_formula and not _NUMBER.fullmatch(value) else value
 
 
 def print_table(rows: Rows) -> None:
+    """Print rows as a table on the terminal."""
     columns = columns_of(rows)
     table = Table(box=box.SIMPLE_HEAD)
     for column in columns:

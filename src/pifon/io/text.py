@@ -8,7 +8,7 @@ from pifon.data.errors import InputError
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, what a byte-order mark says, or else Windows's Western code page."""
+    """Read a text file as UTF-8, as its byte-order mark says, or else as Windows-1252."""
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -18,4 +18,4 @@ def read_text(path: Path) -> str:
         text = content.decode("utf-16" if is_wide else "utf-8-sig")
     except UnicodeError:  # a wrong guess can only spoil names, never numbers
         text = content.decode("cp1252", errors="replace")
-    return unicodedata.normalize("NFKC", text)  # as full-width letters and digits need
+    return unicodedata.normalize("NFKC", text)  # turns full-width letters and digits into ASCII

@@ -12,7 +12,7 @@ _COLUMNS = ("label", "permittivity", "conductivity")
 
 
 def read_tissue_table(path: str) -> dict[int, dict[str, float]]:
-    """The properties by label. Other columns, empty rows and a title are passed over."""
+    """Read each label's properties. Other columns, empty rows and a title line are ignored."""
     lines = read_text(Path(path)).splitlines()
     for delimiter in ",;\t":
         rows = [
@@ -29,6 +29,7 @@ def read_tissue_table(path: str) -> dict[int, dict[str, float]]:
 def _tissues(
     path: str, names: list[str], rows: dict[int, list[str]], delimiter: str
 ) -> dict[int, dict[str, float]]:
+    """Parse the rows below the header. `rows` holds each row's cells by its line number."""
     tissues: dict[int, dict[str, float]] = {}
     for line, row in rows.items():
         if not any(row) or row[0].startswith("#"):

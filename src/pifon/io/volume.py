@@ -18,7 +18,8 @@ from pifon.io.sidecar import Sidecar, dangling, read_sidecar
 
 MOST_VOXELS = 2**27
 _MOST_IMAGES = 256  # along a fourth axis
-_NEARLY_WHOLE = 0.25  # a header's scaling may leave labels so far off, but each by one amount
+# A header's scaling may leave a label this far from a whole number, equally in all its voxels.
+_NEARLY_WHOLE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +34,12 @@ class Volume:
 
     @property
     def grid(self) -> Grid | None:
-        """Where viewers put it."""
+        """The grid on which viewers show the image, or None if the file has no geometry."""
         frame = self.geometry and self.geometry.frame
         return frame and Grid(self.array.shape, frame.in_metres(), frame)
 
     def as_real(self) -> np.ndarray:
+        """Return the array, and refuse it if it is complex."""
         if np.iscomplexobj(self.array):
             raise InputError(
                 f"{self.address} is complex. Give a scanner's complex image as --phase, and only "
@@ -46,12 +48,17 @@ class Volume:
         return self.array
 
     def as_mask(self) -> np.ndarray:
-        """Whole numbers are inside unless 0, and fractions if above half the largest."""
+        """Convert the image to a boolean mask.
+
+        Whole numbers are inside if they are positive. Fractions are inside if they exceed half of
+        the largest value.
+        """
         values = finite_or_zero(self.as_real())
         whole = _whole_numbers(values)
         return values > values.max() / 2 if whole is None or not whole.any() else whole > 0
 
     def as_labels(self) -> np.ndarray:
+        """Convert the image to integer labels, and refuse it if it holds fractions."""
         whole = _whole_numbers(finite_or_zero(self.as_real()))
         if whole is None:
             raise InputError(
@@ -62,11 +69,13 @@ class Volume:
 
 
 def is_whole(values: np.ndarray) -> bool:
+    """Tell whether every value lies within 0.001 of a whole number."""
     rounded = values.round()
     return np.array_equal(values, rounded) or bool(np.all(np.abs(values - rounded) < 1e-3))
 
 
 def _whole_numbers(values: np.ndarray) -> np.ndarray | None:
+    """Round the values to integers, or return None if they are truly fractions."""
     if not is_whole(values):
         distinct = np.unique(values)
         far = np.abs(distinct - distinct.round()).max()
@@ -77,6 +86,7 @@ def _whole_numbers(values: np.ndarray) -> np.ndarray | None:
 
 
 def read_volume(address: str) -> Volume:
+    """Read one slice or volume, and refuse a file that holds several."""
     first, *others = read_stack(address)
     if others:
         raise InputError(
@@ -89,7 +99,7 @@ def read_volume(address: str) -> Volume:
 
 @contextmanager
 def opened(address: str) -> Iterator[Entry]:
-    """The array at an address, of which only the header is read so far."""
+    """Open the array at an address, reading only its header, and report failures as InputError."""
     path, name = split_address(address)
     if path.is_dir():
         raise InputError(f"{address} is a folder. Name a file in it.")
@@ -100,7 +110,7 @@ def opened(address: str) -> Iterator[Entry]:
         raise
     except PermissionError:
         raise InputError(f"{path}: permission denied.") from None
-    except FileNotFoundError as error:  # the other half of a pair
+    except FileNotFoundError as error:  # the other file of a .hdr and .img pair is missing
         raise InputError(f"{path} cannot be read without {error.filename or error}.") from None
     except MemoryError:
         raise InputError(f"{path} does not fit into the memory. Crop it.") from None
@@ -112,7 +122,7 @@ def opened(address: str) -> Iterator[Entry]:
 
 
 def read_stack(address: str) -> list[Volume]:
-    """The one volume of a file, or each along its fourth axis."""
+    """Read a file as a list of volumes: a single volume, or all those along its fourth axis."""
     with opened(address) as entry:
         path = split_address(address)[0]
         shape = _checked_shape(address, entry.shape)
@@ -131,7 +141,10 @@ def read_stack(address: str) -> list[Volume]:
 
 
 def with_stack_times(volumes: list[Volume]) -> list[Volume]:
-    """If files with several images each have another echo time, each holds that echo's repeats."""
+    """Give each image its file's echo time, if files with several images differ in that time.
+
+    Each of those files then holds the repeats of one echo.
+    """
     if len({volume.sidecar.stack_time for volume in volumes} - {None}) < 2:
         return volumes
     times = [volume.sidecar.EchoTime or volume.sidecar.stack_time for volume in volumes]
@@ -142,13 +155,17 @@ def with_stack_times(volumes: list[Volume]) -> list[Volume]:
 
 
 def _echo_times(sidecar: Sidecar, count: int) -> Sequence[float | None]:
+    """Return an echo time in s for each of `count` images, or None for each if they are unknown."""
     times = [sidecar.EchoTime] if isinstance(sidecar.EchoTime, float) else sidecar.EchoTime
     # One time for a whole stack may be only its first echo's.
     return times if times and len(times) == count else [None] * count
 
 
 def split_address(address: str) -> tuple[Path, str]:
-    """A colon ends the path only if there is such a file, since names may hold colons too."""
+    """Split FILE:/dataset into the file's path and the dataset's name.
+
+    A colon ends the path only if that file exists, since a file's name may hold colons too.
+    """
     for end in [len(address), *(i for i, letter in enumerate(address) if letter == ":")]:
         if end and (path := Path(address[:end]).expanduser()).exists():
             return path, address[end + 1 :].strip("/")
@@ -157,6 +174,7 @@ def split_address(address: str) -> tuple[Path, str]:
 
 
 def _choose(path: Path, name: str, entries: dict[str, Entry]) -> Entry:
+    """Select the dataset called `name`, or the file's only image if `name` is empty."""
     if name in entries:
         return entries[name]
     # Numbers and vectors that are stored beside an image do not make the choice ambiguous.
@@ -169,7 +187,7 @@ def _choose(path: Path, name: str, entries: dict[str, Entry]) -> Entry:
 
 
 def _checked_shape(address: str, stored: tuple[int, ...]) -> tuple[int, ...]:
-    """The shape without its spare axes of length 1."""
+    """Drop spare axes of length 1 from a shape, and refuse a shape that pifon cannot use."""
     shape = [int(size) for size in stored]
     if math.prod(shape) > MOST_VOXELS:
         raise InputError(

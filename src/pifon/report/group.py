@@ -17,7 +17,7 @@ _HEIGHT = 110  # pixels
 
 
 def thumbnail(maps: Maps) -> bytes:
-    """The conductivity in the central axial and coronal plane."""
+    """Draw the conductivity in the central axial and coronal planes, as a small PNG."""
     maps = maps.in_xyz()
     volume = maps.conductivity[ndimage.find_objects(maps.mask.astype(np.uint8))[0]]
     panels = []
@@ -37,7 +37,10 @@ def thumbnail(maps: Maps) -> bytes:
 
 
 def interval_figure(parts: dict[str, list[tuple[str, str, dict[str, Any]]]]) -> Figure:
-    """Draw a panel for each tissue or region, from each visit's name, status and row of values."""
+    """Plot every visit's conductivity and its interval, with a panel for each tissue or region.
+
+    `parts` holds, by the panel's title, each visit's name, status and row of values.
+    """
     names = sorted({name for rows in parts.values() for name, _, _ in rows})
     size = 1.6 + 1.5 * len(parts), min(1.2 + 0.22 * len(names), 80)
     figure = Figure(size, dpi=90, layout="constrained")

@@ -15,7 +15,10 @@ FILES = "change.nii.gz", "change.tsv", "change.html", "change.json"
 
 
 def write_change(change: Change, first: str, second: str, path_of: Callable[[str], Path]) -> None:
-    """Write each of `FILES` where `path_of` says. `first` and `second` name the two results."""
+    """Write each of `FILES` to the path that `path_of` returns for its name.
+
+    `first` and `second` are the names of the two results.
+    """
     image = as_nifti(change.difference, change.before.grid, "change of conductivity, S/m")
     write_atomically(path_of("change.nii.gz"), image)
     write_atomically(path_of("change.tsv"), to_tsv(change.rows))

@@ -20,7 +20,7 @@ from pifon.data.options import Options, parse
 from pifon.io.images import is_folder
 from pifon.io.options import SCAN_FIELDS, ScanOptions
 
-_NAMES = {"group", "run_name"}  # of the logger's keys
+_NAMES = {"group", "run_name"}  # the logger's keys that may hold a folder's name
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries a copy of the checkout's conf/.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
@@ -49,16 +49,19 @@ class Config(Options):
     objective: str | None = None
 
     def phantom_options(self) -> dict[str, Any]:
-        """The `phantom` block, without the keys that only steer the configuration itself."""
+        """Return the `phantom` block, without the keys that only steer the configuration."""
         steering = ("kind", "snr", "paper", "published", "subject", "channels")
         return {key: value for key, value in self.phantom.items() if key not in steering}
 
     def scan_options(self) -> ScanOptions:
-        """Of `phantom=file`."""
+        """Check the `phantom` block of `phantom=file`, and return it as the scan's options."""
         return parse(ScanOptions, self.phantom_options(), "phantom.")
 
     def without_dicom_paths(self) -> "Config":
-        """As it may be stored and shown: a folder of DICOM files is often named after a patient."""
+        """Return a copy without the paths of DICOM folders, which is safe to store and show.
+
+        A folder of DICOM files is often named after a patient.
+        """
         addresses = self.scan_options().addresses if self.phantom.get("kind") == "file" else []
         folders = [address for address in addresses if is_folder(address)]
 
@@ -68,7 +71,7 @@ class Config(Options):
             return "a DICOM folder" if value in folders else value
 
         def unnamed(text: Any) -> Any:
-            """A sweep names its jobs after their values, and a result may lie in the folder."""
+            """Replace the DICOM folders' names in a job's name or in an output path."""
             paths = [address.partition(":/")[0].rstrip("/") for address in folders]
             names = [name for path in paths for name in (path, Path(path).name) if name.strip(".")]
             for name in names if isinstance(text, str) else ():
@@ -84,14 +87,14 @@ class Config(Options):
 
 
 def resolve(composed: DictConfig) -> Config:
-    """Resolve the interpolations, after which `${...}` in any value is only text."""
+    """Resolve Hydra's interpolations and check the result. Any remaining `${...}` is plain text."""
     with configuration_errors():
         values = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     return parse(Config, cast(dict[str, Any], values))
 
 
 def compose(overrides: Sequence[str] = ()) -> Config:
-    """The configuration that `python -m pifon.train` builds from the same overrides."""
+    """Build the configuration, as `python -m pifon.train` does from the same overrides."""
     callers_hydra = GlobalHydra.instance().hydra  # the caller may be a Hydra application itself
     GlobalHydra.instance().clear()
     try:
@@ -102,14 +105,14 @@ def compose(overrides: Sequence[str] = ()) -> Config:
 
 
 def compose_for_scan(variant: str, seed: int, overwrite: bool, overrides: Sequence[str]) -> Config:
-    """The configuration for a user's scan, which logs to W&B only on request."""
+    """Build the configuration for a user's scan, which logs to W&B only on request."""
     base = ["phantom=file", "logger=none", f"variant={variant}", f"seed={seed}"]
     return compose([*base, f"overwrite={overwrite}", *overrides])
 
 
 @contextmanager
 def configuration_errors() -> Iterator[None]:
-    """Report what Hydra refuses as the user's mistake that it is."""
+    """Turn the errors of Hydra, OmegaConf and YAML into an InputError for the user."""
     try:
         yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:

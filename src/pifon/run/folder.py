@@ -17,7 +17,7 @@ from pifon.io.volume import split_address
 from pifon.run.config import Config
 from pifon.run.identity import began_with, is_same_run, signature
 
-FORMAT_VERSION = 4  # docs/architecture.md says how the earlier ones differ
+FORMAT_VERSION = 4  # docs/architecture.md says how earlier formats differ
 CHECKPOINT = "checkpoints/last.ckpt"
 RECORD = "run.json"
 # All that a run may leave. Nothing else in the folder is ever replaced or removed.
@@ -47,19 +47,20 @@ def protect_inputs(folder: Path, config: Config) -> None:
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    """The folder's run.json, or nothing."""
+    """Read a folder's run.json. A missing file gives an empty dictionary."""
     return read_json_record(folder / RECORD, FORMAT_VERSION)
 
 
 def is_finished(folder: Path) -> bool:
+    """Tell whether a folder holds a finished run with its result.h5."""
     return read_record(folder).get("status") == "finished" and (folder / "result.h5").exists()
 
 
 class RunFolder:
-    """The folder of one run, whose files go to `work`.
+    """The folder of one run. The run writes its files to `work`.
 
-    A run that replaces a result works in a subfolder, so that the result stands until the new one
-    is complete.
+    A run that replaces a result works in a subfolder, so that the old result is kept until the new
+    result is complete.
     """
 
     def __init__(self, path: Path, measurement: Measurement, config: Config) -> None:
@@ -102,9 +103,11 @@ class RunFolder:
             self._replace()
 
     def _note(self, **state: str) -> None:
+        """Write run.json, with the run's status added to its record."""
         write_json(self.work / RECORD, self.record | state)
 
     def _replace(self) -> None:
+        """Move the new run's files over the old run's, and delete old files that are left over."""
         for name in OUTPUTS:
             if (self.work / name).exists():
                 (self.path / name).parent.mkdir(exist_ok=True)
@@ -116,7 +119,7 @@ class RunFolder:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep a second process out of the folder. A killed process lets go by itself."""
+    """Keep a second process out of the folder. The lock is released if its process is killed."""
     lock = FileLock(folder / ".lock", timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""Whether a folder holds the run that is asked for.
+"""Deciding whether a folder holds the run that is asked for.
 
 Floats that NumPy derives differ in their last bits between CPU types. So the data are compared by a
 few random projections, within a tolerance, and not by a hash.
@@ -23,7 +23,8 @@ from pifon.simulate.acquisition import Acquisition
 
 # The blocks that say how a run is done. Before format 4 there were only the first four.
 _METHOD = "seed", "variant", "network", "schedule", "optimizer", "scheduler", "callbacks"
-# By the format of a release's run.json, and by key: its default, or None if it lacked it; today's.
+# Defaults that have changed, by the format of run.json and by (block, key). Each pair holds the
+# default at that time, or None if the key did not exist, and the present default.
 _FORMER_DEFAULTS: dict[int, dict[tuple[str, str], tuple[Any, Any]]] = {
     1: {
         ("schedule", "steps"): (2500, 1600),
@@ -53,15 +54,20 @@ _ADDED_NESTED_KEYS: dict[str, dict[str, Any]] = {
     "ep": {"_target_": None},
 }
 _SAME_READERS = 3  # the format of run.json since which files are read as they are today
-_WITH_EDGES = 4  # and that since which a signature has the edges of each guide
+_WITH_EDGES = 4  # the format since which a signature has the edges of each resampled input
 _PROJECTIONS = 4
 _ROUNDING = 1e-9  # of the data's size: far above float64's rounding, and far below any noise
-_SOLVER = 1e-2  # the same for a simulation, which its options identify, but for the files it reads
+# The tolerance for a simulation. It can be loose, since the options identify a simulation, apart
+# from any files that it reads.
+_SOLVER = 1e-2
 _PLACEMENT = 2e-4  # m, within which a registration repeats
 
 
 def signature(measurement: Measurement) -> dict[str, list[float]]:
-    """For each array its length, and its projections on fixed random directions."""
+    """Summarize a measurement's grid and arrays in a few numbers, by which to recognize it.
+
+    Each array gives its norm, and its projections on fixed random directions.
+    """
     grid = measurement.grid
     kind = 2 if measurement.relative else measurement.transceive
     numbers = [measurement.frequency / 1e9, kind, *grid.shape, *grid.affine.flat]
@@ -70,13 +76,14 @@ def signature(measurement: Measurement) -> dict[str, list[float]]:
         if original := measurement.original(name):
             array = original.values
             found[f"{name} origin"] = original.affine[:3, 3].tolist()
-            # Its edges, in which another voxel size or a turn shows as it does at its far corners.
+            # The edges of the image's box show another voxel size or a rotation at full size.
             found[f"{name} edges"] = (original.affine[:3, :3] * array.shape[:3]).ravel().tolist()
         found[name] = _projected(array)
     return found
 
 
 def _projected(array: np.ndarray) -> list[float]:
+    """Return an array's norm, followed by its projections on fixed random directions."""
     rng = np.random.RandomState(0)
     values = finite_or_zero(array.ravel()).astype(float)
     projections = [values @ rng.uniform(-1, 1, len(values)) for _ in range(_PROJECTIONS)]
@@ -84,7 +91,7 @@ def _projected(array: np.ndarray) -> list[float]:
 
 
 def began_with(record: dict[str, Any]) -> int:
-    """The format of the release that began a run."""
+    """Return the format version of run.json in the release that began a run."""
     # Format 2 did not note that it went on with a run of format 1, which lacks this key.
     if record["format_version"] == 2 and "sharpen" not in record["configuration"]["network"]:
         return 1
@@ -92,7 +99,10 @@ def began_with(record: dict[str, Any]) -> int:
 
 
 def as_begun(config: Config, record: dict[str, Any]) -> Config:
-    """With the defaults of the release that began the run of `record`, if it is that run."""
+    """Restore the defaults of the release that began a run, so that the run can be continued.
+
+    The configuration is returned unchanged if it differs from `record` in more than defaults.
+    """
     if config.overwrite or not record:
         return config
     stored = record["configuration"]
@@ -108,7 +118,7 @@ def as_begun(config: Config, record: dict[str, Any]) -> Config:
 
 
 def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: Config) -> bool:
-    """Whether the record at `path` is of this measurement and this method. Hardware may differ."""
+    """Tell whether the record at `path` has this measurement and method, on any hardware."""
     if not record:
         return False
     stored = record["configuration"]
@@ -131,7 +141,7 @@ def is_same_run(record: dict[str, Any], path: Path, scan: Measurement, config: C
         matches = record["fingerprint"] == _format_1_hash(scan, stored)
     if matches or record["format_version"] >= _SAME_READERS:
         return matches
-    # An earlier release read the same files otherwise, such as with another mask.
+    # An earlier release read the same files differently, such as with another mask.
     return simulated or is_unchanged(record, path, config)
 
 
@@ -146,7 +156,7 @@ def is_same_method(one: dict[str, Any], other: dict[str, Any]) -> bool:
 
 
 def is_unchanged(record: dict[str, Any], path: Path, config: Config) -> bool:
-    """Whether the record at `path` has these options, and is newer than every file they name."""
+    """Tell whether the record at `path` has these options, and is newer than their files."""
     stored = record["configuration"]
     now = config.model_dump(mode="json")
     addresses = config.scan_options().addresses
@@ -156,7 +166,10 @@ def is_unchanged(record: dict[str, Any], path: Path, config: Config) -> bool:
 
 
 def is_newer_than(path: Path, addresses: list[str]) -> bool:
-    """Than those images and all their sidecars. Not if one cannot be found."""
+    """Tell whether `path` is newer than the images at `addresses` and all their sidecars.
+
+    The answer is no if an image cannot be found.
+    """
     try:
         images = [split_address(address)[0] for address in addresses]
     except InputError:  # it is gone, or a folder of DICOM files whose name is not stored
@@ -167,7 +180,7 @@ def is_newer_than(path: Path, addresses: list[str]) -> bool:
 
 
 def _agree(stored: Any, now: Any) -> bool:
-    """Compare two blocks. A key that an earlier release lacked agrees with its default."""
+    """Tell whether two configuration blocks agree. A missing key counts as its default."""
     defaults = {key: field.default for key, field in SCAN_FIELDS.items()}
     defaults |= SolvedOptions().model_dump() | _ADDED_KEYS
 
@@ -184,6 +197,8 @@ def _agree(stored: Any, now: Any) -> bool:
 
 
 def _match(stored: dict[str, list[float]], now: dict[str, list[float]], tolerance: float) -> bool:
+    """Tell whether two signatures agree. `tolerance` is relative to each array's norm."""
+
     def close(name: str) -> bool:
         allowed = _PLACEMENT if name.endswith(("origin", "edges")) else tolerance * now[name][0]
         return np.allclose(stored[name], now[name], rtol=0, atol=allowed)
@@ -192,6 +207,7 @@ def _match(stored: dict[str, list[float]], now: dict[str, list[float]], toleranc
 
 
 def _format_1_hash(scan: Measurement, config: dict[str, Any]) -> str:
+    """Compute the hash by which format 1 of run.json identified a run."""
     settings = {block: config[block] for block in _METHOD[:4]}
     facts = [settings, scan.frequency, scan.transceive, scan.grid.shape]
     digest = hashlib.sha256(json.dumps(facts, sort_keys=True).encode())

@@ -1,4 +1,4 @@
-"""metrics.json, and the one figure in it that a job returns to Hydra's sweepers."""
+"""metrics.json, and the one number in it that a job returns to Hydra's sweepers."""
 
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ _WITHOUT_TRUTH = "val/misfit"
 
 
 def read_metrics(folder: Path) -> dict[str, Any]:
-    """Read a run's metrics.json, or give nothing if it has none."""
+    """Read a run's metrics.json. A missing file gives an empty dictionary."""
     return read_json_record(folder / METRICS, METRICS_VERSION)
 
 
@@ -28,7 +28,7 @@ def figures_of(metrics: dict[str, Any]) -> dict[str, float]:
 
 
 def objective_of(folder: Path, name: str | None) -> float | None:
-    """Give the figure of a finished run that `name` asks for. The default is `val/misfit`."""
+    """Return the metric called `name` of a finished run. The default is `val/misfit`."""
     figures = figures_of(read_metrics(folder))
     if name is None:
         return figures.get(_WITHOUT_TRUTH)

@@ -23,7 +23,10 @@ _INPUTS = {
 
 
 def completed(maps: Maps, task: Task, legend: Legend, variant: str, is_simulated: bool) -> Maps:
-    """Add the scan's guides, names and protocol to a method's maps, and compare the sides."""
+    """Add the scan's anatomy, labels, names and protocol to a method's maps.
+
+    Each region is also compared with the other side of the body.
+    """
     scan = task.measurement
     numbered: dict[str, Any] = {
         name: getattr(scan, name)
@@ -55,6 +58,7 @@ def completed(maps: Maps, task: Task, legend: Legend, variant: str, is_simulated
 
 
 def _anatomy(scan: Measurement) -> np.ndarray | None:
+    """Return the anatomical image, or else the magnitude image, with NaN far from the body."""
     image = scan.image if scan.reference is None else scan.reference
     if image is None:
         return None

@@ -32,7 +32,7 @@ class Logger(Options):
 
 
 def logger_options(block: dict[str, Any]) -> Logger:
-    """Check the `logger` block. W&B's own variables may make its `mode` stricter, but no looser."""
+    """Check the `logger` block. WANDB_MODE can switch W&B off or offline, but never online."""
     if "_target_" in block:  # a sweep names its jobs for W&B alone
         own = {key: value for key, value in block.items() if key not in ("group", "run_name")}
         return Logger(name="lightning", lightning=own)
@@ -46,21 +46,23 @@ def logger_options(block: dict[str, Any]) -> Logger:
 
 
 class Tracker:
-    """Logs nothing. The others log what they can."""
+    """The base class of the trackers, which itself logs nothing."""
 
     logger: Any = None  # a Lightning logger, for the Trainer to use
 
     def losses(self, row: dict[str, float]) -> None:
-        """One row of the history, as it comes. A resumed run gives its earlier rows again."""
+        """Log one row of the history. A resumed run passes its earlier rows again."""
 
     def results(self, maps: Maps, metrics: dict[str, Any], figures: dict[str, bytes]) -> None:
-        """The outcome, after the local files are safe. Figures are PNG."""
+        """Log the maps, metrics and figures (PNG), after the local files have been written."""
 
     def close(self, failed: bool) -> None:
         """End the log."""
 
 
 class CsvTracker(Tracker):
+    """Writes the history to losses.csv at the end of the run."""
+
     def __init__(self, folder: RunFolder) -> None:
         self.path = folder.path / "losses.csv"
 
@@ -93,6 +95,8 @@ class LightningTracker(Tracker):
 
 
 class WandbTracker(Tracker):
+    """Logs the losses, metrics and figures to Weights & Biases."""
+
     def __init__(self, options: Logger, folder: RunFolder) -> None:
         self.run = _wandb().init(
             mode=options.mode,
@@ -142,6 +146,7 @@ class WandbTracker(Tracker):
 
     @contextmanager
     def _sparing_the_run(self) -> Iterator[None]:
+        """Turn any error of W&B into a single warning, so that the run goes on."""
         try:
             yield
         except Exception as error:  # whatever goes wrong in the log must not cost the maps
@@ -154,6 +159,7 @@ class WandbTracker(Tracker):
 
 
 def _wandb() -> Any:
+    """Import wandb with its error reporting switched off."""
     os.environ["WANDB_ERROR_REPORTING"] = "false"  # read on import; it would report even offline
     import wandb
 
@@ -161,7 +167,10 @@ def _wandb() -> Any:
 
 
 def check_connection(options: Logger) -> None:
-    """Stop at once where W&B itself would prompt for a key, or wait minutes for a network."""
+    """Refuse online logging at once if W&B has no key or cannot be reached.
+
+    W&B itself would prompt for a key, or wait minutes for a network.
+    """
     if options.name != "wandb" or options.mode != "online":
         return
     import requests

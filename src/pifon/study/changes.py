@@ -21,6 +21,8 @@ _NUMBERS = "before", "after", "change", "low", "high"
 
 @dataclass
 class Step:
+    """The comparison of a visit with the same subject's previous visit."""
+
     earlier: Visit
     visit: Visit
     rows: list[dict[str, Any]] = field(default_factory=list)
@@ -29,7 +31,7 @@ class Step:
 
 
 def compare_visits(finished: list[Visit], covariates: Covariates, out: Path) -> list[Step]:
-    """Write each visit's change since the one before, and change.tsv with all of them."""
+    """Write each visit's change since the previous visit, and collect them all in change.tsv."""
     steps = [
         _step(earlier, visit, out)
         for _, visits in groupby(finished, lambda visit: visit.subject)
@@ -55,6 +57,7 @@ def compare_visits(finished: list[Visit], covariates: Covariates, out: Path) -> 
 
 
 def _step(earlier: Visit, visit: Visit, out: Path) -> Step:
+    """Compare two visits, or read the stored comparison if it is still up to date."""
     paths = derivatives.change_paths(visit, out)
     exported = max(derivatives.exported_at(each, out) for each in (earlier, visit))
     is_current = all(

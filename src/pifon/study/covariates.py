@@ -10,11 +10,14 @@ from pifon.study.visits import Visit
 
 Row = dict[str, str]
 _IDS = {"participant_id": "sub-", "session_id": "ses-"}
-_EARLY = re.compile(r"pre|before|base|screen", re.I)  # which the alphabet would put after "post"
+_EARLY = re.compile(r"pre|before|base|screen", re.I)  # labels that sort before all others
 
 
 class Covariates:
-    """Holds those tables. One that cannot be used is left out, and `problems` says why."""
+    """A dataset's tables of participants and sessions.
+
+    A table that cannot be used is left out, and `problems` says why.
+    """
 
     def __init__(self, dataset: Path, visits: list[Visit]) -> None:
         self.problems: list[str] = []
@@ -29,7 +32,7 @@ class Covariates:
             self.problems += [f"participants.tsv has no row for sub-{each}." for each in absent]
 
     def of(self, visit: Visit) -> Row:
-        """Give a visit's columns. A column of its session replaces one of its participant."""
+        """Return a visit's covariates. A session's column overrides a participant's column."""
         session = self.sessions.get((visit.subject, visit.session or ""), {})
         return self.participants.get((visit.subject,), {}) | session
 
@@ -57,6 +60,7 @@ class Covariates:
 
 
 def _by_ids(path: Path, ids: tuple[str, ...]) -> dict[tuple[str, ...], Row]:
+    """Read a table into rows, whose keys are the labels in the columns `ids`."""
     lines = read_text(path).splitlines(keepends=True)
     for delimiter in "\t;,":
         cells = csv.reader(lines, delimiter=delimiter, strict=True)

@@ -1,4 +1,4 @@
-"""A study's folder: BIDS derivatives, and under runs/ the run that each visit's come from."""
+"""A study's output folder: the BIDS derivatives, and under runs/ the run of each visit."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,7 +29,7 @@ from pifon.study.spaces import maps_in
 from pifon.study.visits import Visit
 from pifon.sweep.summary import outcome_of
 
-FORMAT_VERSION = 3  # docs/architecture.md says what the earlier ones lack
+FORMAT_VERSION = 3  # docs/architecture.md says what earlier formats lack
 RUNS = "runs"
 _STAMP = "export.json"  # in a run's folder: what its derivatives were made from
 # By array: how its file's name ends, its unit, and what it is.
@@ -58,6 +58,7 @@ def check_folder(out: Path, dataset: Path) -> None:
 
 
 def describe(out: Path, dataset: Path) -> None:
+    """Write dataset_description.json and .bidsignore, if they are missing or incomplete."""
     if not is_ours(out):
         description = {
             "Name": "Electrical properties",
@@ -75,17 +76,18 @@ def describe(out: Path, dataset: Path) -> None:
 
 
 def run_of(visit: Visit, out: Path) -> Path:
+    """Return the folder of a visit's run."""
     return out / RUNS / visit.name
 
 
 def lock_of(visit: Visit, out: Path) -> FileLock:
-    """Give the lock that one command holds while it reconstructs or exports a visit."""
+    """Return the lock that a command holds while it reconstructs or exports a visit."""
     (folder := out / RUNS / ".locks").mkdir(parents=True, exist_ok=True)
     return FileLock(folder / visit.name)
 
 
 def failure_of(visit: Visit, out: Path) -> str | None:
-    """Say why the visit has no finished run, if it has none."""
+    """Say why a visit has no finished run, or return None if its run is finished."""
     if not (run := run_of(visit, out)).exists():
         return visit.problem or "It has not been run."
     outcome = outcome_of(run)
@@ -94,7 +96,7 @@ def failure_of(visit: Visit, out: Path) -> str | None:
 
 
 def is_stale(visit: Visit, out: Path) -> bool:
-    """Whether the visit now has other files than its run read, or they have changed since."""
+    """Tell whether a visit's files have been replaced or changed since its run read them."""
     run = run_of(visit, out)
     stored = read_record(run)["configuration"]["phantom"]
     if any(stored.get(role) != paths for role, paths in visit.options.items()):
@@ -104,14 +106,14 @@ def is_stale(visit: Visit, out: Path) -> bool:
 
 
 def named_maps(visit: Visit, out: Path) -> Maps:
-    """Read a visit's result, with the names that the dataset's tables now have."""
+    """Read a visit's result, and name its labels and regions from the dataset's current tables."""
     maps = read_result(run_of(visit, out)).maps
     legend = Legend(maps.legend.labels, maps.all_regions())
     return replace(maps, legend=named(legend, _labels_of(maps), _inputs(visit, out))[0])
 
 
 def _inputs(visit: Visit, out: Path) -> dict[str, Any]:
-    """Give the options that the run was read with. The dataset may have moved since."""
+    """Return the run's scan options, with the current paths, since the dataset may have moved."""
     stored = read_record(run_of(visit, out))["configuration"]["phantom"]
 
     def names(paths: Any) -> list[str]:
@@ -125,13 +127,14 @@ def _labels_of(maps: Maps) -> list[int]:
 
 
 def exported_at(visit: Visit, out: Path) -> int:
+    """Return the time of a visit's last export, in ns since the epoch."""
     return (run_of(visit, out) / _STAMP).stat().st_mtime_ns
 
 
 def export(visit: Visit, out: Path, dataset: Path, spaces: Sequence[str] = ()) -> None:
-    """Bring a visit's derivatives up to date with its finished run and the dataset's names.
+    """Update a visit's derivatives from its finished run and the dataset's tables of names.
 
-    `spaces` are labels such as space-T1w. Those that were written before are kept up to date too.
+    `spaces` are labels such as space-T1w. Spaces that were written earlier are updated too.
     """
     run = run_of(visit, out)
     stamp = read_json_record(run / _STAMP, FORMAT_VERSION)
@@ -167,6 +170,7 @@ def export(visit: Visit, out: Path, dataset: Path, spaces: Sequence[str] = ()) -
 
 
 def _sidecar(maps: Maps, visit: Visit, dataset: Path) -> dict[str, Any]:
+    """Collect the sidecar keys that all the images of a visit share."""
     sources = [Path(path) for paths in visit.options.values() for path in np.ravel(paths)]
     is_brain = (
         maps.protocol.get("body") == "brain" or "brain" in Path(visit.options.get("mask", "")).name
@@ -183,7 +187,7 @@ def _sidecar(maps: Maps, visit: Visit, dataset: Path) -> dict[str, Any]:
 def _write_images(
     maps: Maps | None, facts: dict[str, Any], visit: Visit, out: Path, space: str
 ) -> list[Path]:
-    """Write the maps with their sidecars, and remove any that an earlier run had and this lacks."""
+    """Write the maps with their sidecars, and remove maps that only an earlier run had."""
     written = []
     for name, (end, unit, meaning) in _IMAGES.items():
         image, sidecar = (_path(visit, out, space + end + kind) for kind in (".nii.gz", ".json"))
@@ -208,11 +212,12 @@ def _write_tables(maps: Maps, visit: Visit, out: Path) -> list[Path]:
 
 
 def report_of(visit: Visit, out: Path) -> Path:
+    """Return the path of a visit's report."""
     return out / f"{visit.name}.html"
 
 
 def change_paths(visit: Visit, out: Path) -> dict[str, Path]:
-    """Give the place of each file of a visit's change since the visit before."""
+    """Return the paths of the files that hold a visit's change since the previous visit."""
     paths = {
         name: _path(visit, out, name) for name in ("change.nii.gz", "change.tsv", "change.json")
     }
@@ -220,6 +225,7 @@ def change_paths(visit: Visit, out: Path) -> dict[str, Path]:
 
 
 def remove_change(visit: Visit, out: Path) -> None:
+    """Delete the files that hold a visit's change since the previous visit."""
     for path in change_paths(visit, out).values():
         path.unlink(missing_ok=True)
 
@@ -229,6 +235,7 @@ def _path(visit: Visit, out: Path, end: str) -> Path:
 
 
 def _uri(path: Path, dataset: Path) -> str:
+    """Return a BIDS URI for a file inside the dataset, and a file URI for any other file."""
     for root in (dataset.absolute(), dataset.resolve()):
         if path.is_relative_to(root):
             return f"bids:raw:{path.relative_to(root).as_posix()}"

@@ -1,4 +1,4 @@
-"""A study's one table of tissue values, and the page on which a bad scan stands out."""
+"""A study's table of tissue values, and the page that shows which visits need attention."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -30,10 +30,11 @@ from pifon.study.changes import compare_visits
 from pifon.study.covariates import Covariates
 from pifon.study.visits import Visit
 
-_FEWEST = 3  # visits, for one to stand out from the others
-_WORSE = 1.5  # times the median's uncertainty, or its noise
-# A value is odd beyond so many robust standard deviations from the median, and this share of it.
-_ODD, _LEAST_ODD = 3.5, 0.25
+_FEWEST = 3  # the least number of visits among which outliers are sought
+_WORSE = 1.5  # a visit is flagged if its noise or uncertainty exceeds the median by this factor
+# A tissue's value is an outlier if it differs from the study's median by more than this many robust
+# standard deviations, and also by more than this fraction of the median.
+_OUTLIER_SDS, _OUTLIER_FRACTION = 3.5, 0.25
 _STALE = "Its files have changed since it was reconstructed. Run the level `participant` again."
 _MOST_SHOWN = {"region": 4, "tissue": 4}  # on the page
 _PROTOCOL = "frequency", "manufacturer", "sequence", "echo_times", "repetition_time", "flip_angle"
@@ -46,18 +47,18 @@ _COMPARED = (
 
 @dataclass
 class Entry:
-    """How one visit stands."""
+    """A visit's values, warnings and status, as the study's table and page show them."""
 
     visit: Visit
     failure: str | None = None
-    doubts: list[str] = field(default_factory=list)
-    shares_doubts: bool = False  # with every other visit
+    flags: list[str] = field(default_factory=list)  # why the visit should be checked
+    shares_flags: bool = False  # whether it has warnings that every visit has
     tissues: list[dict[str, Any]] = field(default_factory=list)
     snr: float | None = None
     uncertainty: float | None = None  # S/m
     picture: bytes = b""
     departures: list[dict[str, Any]] | None = None  # None if they were not sought
-    warnings: tuple[str, ...] = ()  # its run's own
+    warnings: tuple[str, ...] = ()  # the warnings of the visit's own run
     warning_codes: list[str] = field(default_factory=list)
     protocol: dict[str, Any] = field(default_factory=dict)
     configuration: dict[str, Any] = field(default_factory=dict)
@@ -65,19 +66,24 @@ class Entry:
 
     @property
     def status(self) -> str:
-        return "failed" if self.failure else "check" if self.doubts or self.shares_doubts else "ok"
+        """The status: "failed" without a result, "check" with any warning, and otherwise "ok"."""
+        return "failed" if self.failure else "check" if self.flags or self.shares_flags else "ok"
 
 
 def summarize_study(visits: list[Visit], out: Path, dataset: Path) -> tuple[list[Entry], list[str]]:
-    """Write the study's tables, page and methods. Give the entries, and general warnings."""
+    """Write the study's tables, its page and its methods paragraph.
+
+    Returns:
+        An entry for each visit, and warnings about the tables of participants and sessions.
+    """
     entries = [_entry(visit, out, dataset) for visit in visits]
     finished = [entry for entry in entries if not entry.failure]
-    shared = _shared_doubts(finished)
+    shared = _shared_flags(finished)
     for entry in finished:
-        entry.doubts = [doubt for doubt in entry.doubts if doubt not in shared]
-        entry.shares_doubts = bool(shared)
-    for entry, doubt in (*_made_otherwise(finished), *_outliers(finished)):
-        entry.doubts.append(doubt)
+        entry.flags = [flag for flag in entry.flags if flag not in shared]
+        entry.shares_flags = bool(shared)
+    for entry, flag in (*_made_otherwise(finished), *_outliers(finished)):
+        entry.flags.append(flag)
     for entry in finished:
         _flag_report(entry, out)
 
@@ -91,7 +97,7 @@ def summarize_study(visits: list[Visit], out: Path, dataset: Path) -> tuple[list
     shown = _shown([row for _, _, row in values])
     page = render(
         "group.html",
-        entries=sorted(entries, key=lambda e: (not e.failure, not e.doubts, not e.departures)),
+        entries=sorted(entries, key=lambda e: (not e.failure, not e.flags, not e.departures)),
         shared=shared,
         shown=shown,
         changes=changes,
@@ -139,6 +145,7 @@ def _figure(values: list[tuple[str, str, dict[str, Any]]]) -> Figure:
 
 
 def _entry(visit: Visit, out: Path, dataset: Path) -> Entry:
+    """Export a visit's derivatives if necessary, and collect its values and warnings."""
     run = derivatives.run_of(visit, out)
     if failure := derivatives.failure_of(visit, out):
         return Entry(visit, failure)
@@ -152,10 +159,10 @@ def _entry(visit: Visit, out: Path, dataset: Path) -> Entry:
         return Entry(visit, str(error))
     # The tables of names have just been read again, so what the run said of them may be outdated.
     warnings = tuple(text for text in maps.warnings if code_of(text) != "names")
-    doubts = [*warnings, *visit.warnings]
+    flags = [*warnings, *visit.warnings]
     return Entry(
         visit,
-        doubts=[*doubts, _STALE] if is_stale else doubts,
+        flags=[*flags, _STALE] if is_stale else flags,
         tissues=[row_of(part) for part in parts_of(maps)],
         snr=snr,
         uncertainty=typical_uncertainty(maps),
@@ -170,7 +177,7 @@ def _entry(visit: Visit, out: Path, dataset: Path) -> Entry:
 
 
 def _rows(entries: list[Entry], covariates: Covariates) -> list[dict[str, Any]]:
-    """Give group.tsv a row for each tissue and region of each visit."""
+    """Build the rows of group.tsv: a row for each tissue and region of each visit."""
     rows = []
     for entry in entries:
         visit = entry.visit
@@ -199,7 +206,8 @@ def _rows(entries: list[Entry], covariates: Covariates) -> list[dict[str, Any]]:
 
 
 def _flag_report(entry: Entry, out: Path) -> None:
-    flags = [doubt for doubt in entry.doubts if doubt not in entry.warnings]
+    """Show in a visit's own report why the study's page marks that visit for checking."""
+    flags = [flag for flag in entry.flags if flag not in entry.warnings]
     if entry.status == "check" and not flags:
         flags = [
             "The reason is in its warnings." if entry.warnings else "Every visit has a warning."
@@ -211,7 +219,7 @@ def _flag_report(entry: Entry, out: Path) -> None:
 
 
 def _made_otherwise(entries: list[Entry]) -> Iterator[tuple[Entry, str]]:
-    """Give the visits that were not reconstructed as most were, and say how."""
+    """Yield each visit that was reconstructed differently from most visits, with a warning."""
     ways: list[list[Entry]] = []
     for entry in entries:
         alike = (
@@ -231,24 +239,28 @@ def _made_otherwise(entries: list[Entry]) -> Iterator[tuple[Entry, str]]:
         yield entry, f"It was reconstructed {how} {usual[0].visit.name} was."
 
 
-def _shared_doubts(entries: list[Entry]) -> list[str]:
-    """The warnings of every visit, which are said once so that they hide no single one."""
-    firsts = entries[0].doubts if len(entries) >= _FEWEST else []
-    return [doubt for doubt in firsts if all(doubt in entry.doubts for entry in entries)]
+def _shared_flags(entries: list[Entry]) -> list[str]:
+    """Return the warnings that every visit has, if the study has enough visits.
+
+    They are shown only once, so that they do not hide the warnings of single visits.
+    """
+    firsts = entries[0].flags if len(entries) >= _FEWEST else []
+    return [flag for flag in firsts if all(flag in entry.flags for entry in entries)]
 
 
 def _by_tissue(entries: list[Entry]) -> dict[str, list[tuple[Entry, dict[str, Any]]]]:
+    """Group the visits' rows by the name of the tissue."""
     rows = defaultdict(list)
     for entry in entries:
         for row in entry.tissues:
-            # Regions are expected to differ, and what is unlabelled is no one tissue.
+            # Regions are expected to differ, and the unlabelled voxels are not one tissue.
             if row["conductivity"] is not None and row["kind"] == "tissue" and row["label"] != 0:
                 rows[row["name"]].append((entry, row))
     return rows
 
 
 def _outliers(entries: list[Entry]) -> Iterator[tuple[Entry, str]]:
-    """The visits that differ from the others, and how."""
+    """Yield each visit whose SNR, uncertainty or tissue value is an outlier, with a warning."""
     snrs = [entry.snr for entry in entries if entry.snr]
     spreads = [entry.uncertainty for entry in entries if entry.uncertainty]
     for entry in entries if len(entries) >= _FEWEST else ():
@@ -259,7 +271,7 @@ def _outliers(entries: list[Entry]) -> Iterator[tuple[Entry, str]]:
     for name, rows in _by_tissue(entries).items():
         values = np.array([row["conductivity"] for _, row in rows])
         median = np.median(values)
-        reach = max(_ODD * robust_sd(values - median), _LEAST_ODD * median)
+        reach = max(_OUTLIER_SDS * robust_sd(values - median), _OUTLIER_FRACTION * median)
         for (entry, _), value in zip(rows, values, strict=True):
             if len(rows) >= _FEWEST and abs(value - median) > reach:
                 yield entry, f"{name}: {value:.2g} S/m, where the study's median is {median:.2g}."

@@ -1,4 +1,4 @@
-"""The images of a BIDS dataset by their entities, with pybids; and a user's filters on them."""
+"""Listing the images of a BIDS dataset with pybids, and selecting them by their entities."""
 
 import json
 import re
@@ -10,21 +10,23 @@ from pifon.io.text import read_text
 
 DESCRIPTION = "dataset_description.json"
 ROLES = "phase", "magnitude", "reference", "mask", "labels", "fractions", "regions", "atlas"
-Filters = dict[str, dict[str, Any] | None]  # by option, the entities to choose by; None is no file
+Filters = dict[str, dict[str, Any] | None]  # each option's entities; None means: use no file
 
 
 class File(NamedTuple):
+    """An image of the dataset, with the BIDS entities of its name."""
+
     path: Path
     entities: dict[str, str]
     pipeline: Path | None  # the folder of derivatives that it is in
 
 
 class AnyBut(frozenset[str]):
-    """In a choice by entities, it allows every value but these, and the entity's absence."""
+    """A condition for `having`: the entity is absent, or has any value that is not in this set."""
 
 
 def is_ours(folder: Path) -> bool:
-    """Whether pifon wrote these derivatives."""
+    """Tell whether a folder holds derivatives that pifon wrote."""
     try:
         return json.loads(read_text(folder / DESCRIPTION))["GeneratedBy"][0]["Name"] == "pifon"
     except (ValueError, LookupError, TypeError):
@@ -32,7 +34,10 @@ def is_ours(folder: Path) -> bool:
 
 
 def index(root: Path, is_derived: bool) -> list[File]:
-    """By names alone, so that a damaged file costs only its own subject."""
+    """List the NIfTI images of a dataset, or of a folder of derivatives.
+
+    Only the files' names are read, so that a damaged file affects only its own subject.
+    """
     from bids.layout import Config, parse_file_entities
 
     if not root.is_dir():
@@ -65,6 +70,12 @@ def index(root: Path, is_derived: bool) -> list[File]:
 
 
 def having(files: list[File], wanted: dict[str, Any]) -> list[File]:
+    """Select the files whose entities meet every condition in `wanted`.
+
+    A condition is a value, a list of values, "*" for any value, None for an absent entity, or an
+    `AnyBut`.
+    """
+
     def matches(found: str | None, allowed: Any) -> bool:
         if isinstance(allowed, AnyBut):
             return found not in allowed
@@ -80,6 +91,7 @@ def having(files: list[File], wanted: dict[str, Any]) -> list[File]:
 
 
 def read_filters(path: Path) -> Filters:
+    """Read and check the JSON file of --bids-filter-file."""
     from bids.layout import Config
 
     try:

@@ -29,6 +29,8 @@ _SIDE_BY_SIDE = 64  # jobs that Hydra prepares at once for the local launcher
 
 
 class Outcome(NamedTuple):
+    """Which visits were finished earlier, which failed, and which kept an earlier result."""
+
     earlier: list[str]  # the visits that were done before
     failed: dict[str, str]  # by visit, the reason
     refused: dict[str, str]  # the same, for those whose result is left as it was
@@ -36,6 +38,8 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
+    """The visits that one `pifon bids` command reconstructs, with its folders and overrides."""
+
     dataset: Path
     out: Path
     visits: dict[str, Visit]  # by name
@@ -97,7 +101,7 @@ class Study:
         return found
 
     def _check_mixing(self, finished: dict[str, dict[str, Any]], config: Config) -> None:
-        """Refuse another variant for finished visits, and warn of any other mixture."""
+        """Refuse to change the variant of finished visits, and warn if a study mixes settings."""
         kept = {k: v for k, v in finished.items() if not (config.overwrite and k in self.visits)}
         variants = {name: each["configuration"]["variant"]["name"] for name, each in kept.items()}
         others = [name for name in kept if variants[name] != config.variant["name"]]
@@ -119,8 +123,8 @@ class Study:
             ],
         }
         warnings = [
-            f"{listed(sorted(names))} came from {cause}, which can pass for a difference between "
-            "visits. To make the study alike, run all of it with --overwrite."
+            f"{listed(sorted(names))} came from {cause}, which can be mistaken for a difference "
+            "between visits. To treat all visits alike, run the whole study with --overwrite."
             for cause, names in mixed.items()
             if names
         ]
@@ -131,6 +135,7 @@ class Study:
         return path.stat().st_mtime_ns if path.exists() else None
 
     def _is_done(self, visit: Visit, record: dict[str, Any], config: Config) -> bool:
+        """Tell whether a visit's finished run matches its current files and configuration."""
         try:
             is_current = is_unchanged(record, run_of(visit, self.out) / RECORD, _of(visit, config))
         except InputError:  # the job will say what is wrong
@@ -145,7 +150,7 @@ class Study:
         return has_same_method(read_record(run), config)
 
     def _waited_in_vain(self, visit: Visit) -> bool:
-        """Wait for another command that holds the visit, and tell whether that left it undone."""
+        """Wait for another command that works on the visit, and tell whether it did not finish."""
         with suppress(Timeout), lock_of(visit, self.out).acquire(timeout=0):
             return False
         print_facts([("Waiting", f"another command is working on {visit.name}")])
@@ -153,6 +158,7 @@ class Study:
             return not is_finished(run_of(visit, self.out))
 
     def _launch(self, names: list[str]) -> None:
+        """Run the named visits as the jobs of a Hydra multirun."""
         if not names:
             return
         subjects = ",".join(f"'{name}'" for name in names)
@@ -164,6 +170,7 @@ class Study:
         launch(self._job, ["--multirun", *self._base, *sweep], self.out / derivatives.RUNS)
 
     def _job(self, composed: DictConfig) -> None:
+        """Reconstruct and export one visit, unless another command is doing so or has done so."""
         visit = self.visits[composed.phantom.subject]
         run = run_of(visit, self.out)
         with suppress(Timeout), lock_of(visit, self.out).acquire(timeout=0):
@@ -171,22 +178,25 @@ class Study:
                 visit, self.out
             ):
                 return  # another command has just done it
-            stands = not composed.overwrite and (run / "result.h5").exists()
+            keeps_result = not composed.overwrite and (run / "result.h5").exists()
             run_job(
                 composed,
                 HydraConfig.get(),  # type: ignore[arg-type]
                 adjust=lambda config: _of(visit, config),
                 finish=lambda: self._export_for_now(visit),
-                records_failure=not stands,
+                records_failure=not keeps_result,
             )
 
     def _export_for_now(self, visit: Visit) -> None:
-        """Export a visit as soon as it has ended. What is lacking is reported at the end."""
+        """Export a visit as soon as its run ends. Any problem is reported later, by `run`."""
         with suppress(InputError):
             derivatives.export(visit, self.out, self.dataset, self.spaces)
 
 
 def _of(visit: Visit, config: Config) -> Config:
-    """Paths join after Hydra has done its work, since its grammar would alter them."""
+    """Add a visit's files to the configuration.
+
+    The paths are added after Hydra has composed it, since Hydra's grammar would alter them.
+    """
     phantom = config.phantom | visit.options | {"subject": visit.name}
     return config.model_copy(update={"phantom": phantom})

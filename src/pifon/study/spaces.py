@@ -1,4 +1,4 @@
-"""The files by which a visit's maps get into an output space, as fMRIPrep leaves them."""
+"""Finding the transforms and grids of a visit's output spaces, as fMRIPrep writes them."""
 
 import re
 from pathlib import Path
@@ -19,13 +19,14 @@ def space_label(space: str) -> str:
     """Turn an argument of --output-spaces into the entities of its files."""
     if not (parts := _SPACE.fullmatch("T1w" if space == "anat" else space)):
         raise InputError(
-            f"--output-spaces {space} must be such as T1w or MNI152NLin2009cAsym:res-2."
+            f"--output-spaces {space} is not the name of a space. Give a name such as T1w or "
+            "MNI152NLin2009cAsym:res-2."
         )
     return "_".join(filter(None, [f"space-{parts[1]}", parts[2], parts[3]]))
 
 
 def maps_in(label: str, maps: Maps, visit: Visit) -> Maps:
-    """Sample a visit's maps in the space of that `space_label`."""
+    """Resample a visit's maps into the space `label`, which comes from `space_label`."""
     if "reference" not in visit.options:
         raise InputError(f"It has no T1w, so its maps cannot be written in {label}.")
     reference = _grid_of(visit.options["reference"])

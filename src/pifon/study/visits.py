@@ -28,10 +28,10 @@ _DERIVED: dict[str, dict[str, list[str | None]]] = {
     "atlas": {"suffix": ["dseg"], "atlas": ["*"]},
 }
 _NOT_OUTLINED = re.compile(r"brain|head|body|[gw]m|csf|skull|scalp|face|ribbon", re.I)  # as a label
-# Of what a pipeline such as fMRIPrep writes, the first of these that there is.
+# If several files suit a role, as fMRIPrep's do, the first of these conditions that is met decides.
 _PREFERRED: dict[str, list[dict[str, Any]]] = {
     "mask": [{"datatype": "anat"}],
-    "phase": [{"coil": "*"}],  # to the scanner's own combination of them
+    "phase": [{"coil": "*"}],  # single coils are preferred to the scanner's combination of them
     "labels": [{"desc": None}, {"desc": "aseg"}],
 }
 _PREPROCESSED = {"suffix": "T1w", "desc": ["preproc", None]}
@@ -41,14 +41,14 @@ _SEVERAL = {"phase": {"echo", "coil"}, "real": {"echo", "coil"}, "fractions": {"
 
 @dataclass
 class Visit:
-    """One subject's scans from one `ses-`. With a `problem`, it cannot be reconstructed."""
+    """One subject's scans from one session. A visit with a `problem` cannot be reconstructed."""
 
     subject: str
     session: str | None
     options: dict[str, Any] = field(default_factory=dict)  # of `pifon reconstruct`
     problem: str | None = None
-    has_phase: bool = True  # or else it is passed over
-    warnings: list[str] = field(default_factory=list)  # of the choice of its files
+    has_phase: bool = True  # a visit without a phase is skipped
+    warnings: list[str] = field(default_factory=list)  # about the choice of its files
     derived_folders: list[Path] = field(default_factory=list)  # that may hold its transforms
 
     @property
@@ -61,7 +61,10 @@ class Visit:
 
 
 def find_visits(dataset: Path, derivatives: Sequence[Path] | None, filters: Filters) -> list[Visit]:
-    """`derivatives` default to the folders in the dataset's own."""
+    """List the visits of a BIDS dataset, and choose the input files of each.
+
+    If `derivatives` is None, every folder in the dataset's derivatives/ is searched.
+    """
     if not (dataset / DESCRIPTION).is_file():
         raise InputError(f"{dataset} is no BIDS dataset: it has no {DESCRIPTION}.")
     raw = index(dataset, is_derived=False)
@@ -114,7 +117,7 @@ def find_visits(dataset: Path, derivatives: Sequence[Path] | None, filters: Filt
 
 
 def _unused(visit: Visit, templates: list[File], files: list[File], filters: Filters) -> list[str]:
-    """Name the anatomy that a visit lacks, and that lies in a template's space or another visit."""
+    """Warn of anatomical files that a visit lacks, but that a template or another visit has."""
     lacking = {"reference", "mask", "labels", "regions"} - visit.options.keys()
     lacking -= {role for role in filters if filters[role] is None}
     lacking -= {"labels"} if "fractions" in visit.options else set()
@@ -140,8 +143,8 @@ def _unused(visit: Visit, templates: list[File], files: list[File], filters: Fil
     ]
     reasons = {
         "they lie in a template's space. Transform them to the subject's own": own,
-        "they belong to another visit, in which the head lay otherwise. The lack of them can pass "
-        "for a change. To share them, leave ses- out of the derivatives' names": others,
+        "they belong to another visit, in which the head lay differently. Their absence can be "
+        "mistaken for a change. To share them, leave ses- out of the derivatives' names": others,
     }
     return [
         f"{listed((f.path.name for f in unused), 4)}: not used, since {reason}."
@@ -155,7 +158,10 @@ def _visit_of(file: File) -> tuple[str, str]:
 
 
 def _usable(derived: list[File]) -> list[File]:
-    """Masks of functional or diffusion scans share those scans' distortions."""
+    """Keep the derivatives that lie in the subject's own space, and are not masks of the face.
+
+    Those of functional or diffusion scans are left out, since they share those scans' distortions.
+    """
     files = having(derived, {"space": _OWN_SPACE, "datatype": AnyBut(_OTHER_SCANS)})
     return [file for file in files if _mask_type(file) != "face"]
 
@@ -165,7 +171,7 @@ def _mask_type(file: File) -> str:
 
 
 def _is_outline(file: File) -> bool:
-    """Tell a drawing of a lesion or a region from the body's mask and the tissues' labels."""
+    """Tell whether a file outlines a lesion or a region, as opposed to the body or its tissues."""
     suffix, label = file.entities.get("suffix"), file.entities.get("label")
     if suffix == "roi" or _mask_type(file) in ("lesion", "roi"):
         return True
@@ -176,7 +182,11 @@ def _is_outline(file: File) -> bool:
 
 
 def _files_of(visit: Visit, files: list[File], is_only: bool) -> list[File]:
-    """The head lies otherwise in each visit, so files of no visit need a T1w to move them."""
+    """Select a visit's own files, and those of the subject's files that name no session.
+
+    The head lies differently in each visit. So a file without a session is used only if its
+    pipeline has a T1w by which to register it, or if this is the subject's only visit (`is_only`).
+    """
     own = [file for file in files if _visit_of(file) == (visit.subject, visit.session or "")]
 
     def role_of(file: File) -> str | None:
@@ -199,7 +209,12 @@ def _files_of(visit: Visit, files: list[File], is_only: bool) -> list[File]:
 
 
 def _wanted(role: str, filters: Filters, asked: str, narrowly: bool = True) -> dict[str, Any]:
-    """The role's usual entities, but for those that the filter names; `narrowly`, with those."""
+    """Return the conditions on entities that select the files of a role.
+
+    They are the role's usual conditions, except on the entities that the user's filter `asked`
+    names. With `narrowly`, all the filter's conditions are added. Otherwise only those on
+    `datatype` and `part` are added.
+    """
     own = filters.get(asked) or {}
     usual = {k: v for k, v in (_RAW | _DERIVED).get(role, {}).items() if k not in own}
     return (
@@ -208,6 +223,7 @@ def _wanted(role: str, filters: Filters, asked: str, narrowly: bool = True) -> d
 
 
 def _options(files: list[File], filters: Filters, visit: Visit) -> dict[str, Any]:
+    """Choose a visit's files, and return them as options of `pifon reconstruct`."""
     raw = [f for f in files if not f.pipeline]
     drawn = [f for f in having(files, {"space": _OWN_SPACE}) if _is_outline(f)]
     derived = [f for f in files if f.pipeline and f not in drawn]
@@ -267,7 +283,7 @@ def _options(files: list[File], filters: Filters, visit: Visit) -> dict[str, Any
 
 
 def _outlines(files: list[File], drawn: list[File], filters: Filters) -> list[File]:
-    """Give one file for each outline. Two of one name, as from two raters, need a filter."""
+    """Choose one file for each outline. Two with one name, as from two raters, need a filter."""
     if (wanted := filters.get("regions", {})) is None:
         return []
     if wanted:
@@ -283,7 +299,7 @@ def _outlines(files: list[File], drawn: list[File], filters: Filters) -> list[Fi
 
 
 def _one_image(files: list[File], role: str, varying: set[str]) -> list[File]:
-    """The files, if they differ in nothing but the entities `varying`."""
+    """Return the files if they differ only in the entities `varying`, and otherwise refuse them."""
     images = defaultdict(list)
     for file in sorted(files, key=lambda file: file.path):
         entities = {key: value for key, value in file.entities.items() if key not in varying}
@@ -303,7 +319,10 @@ def _one_image(files: list[File], role: str, varying: set[str]) -> list[File]:
 
 
 def _parts(files: list[File], of: list[File], part: str | None) -> list[File]:
-    """For each file of `of`, the same acquisition's other part. Nothing unless all have one."""
+    """Find, for each file in `of`, the file of the same acquisition that has this BIDS `part`.
+
+    The result is empty unless every file has a counterpart.
+    """
     keys = {key for file in files for key in file.entities}
     found = [having(files, {k: f.entities.get(k) for k in keys} | {"part": part}) for f in of]
     return [each[0] for each in found] if all(found) else []

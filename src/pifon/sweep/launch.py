@@ -1,4 +1,4 @@
-"""Where a sweep meets Hydra: what varies, what each job is called, and jobs that fail."""
+"""Launching a sweep through Hydra: planning its jobs, naming them, and recording failures."""
 
 import logging
 import math
@@ -30,7 +30,7 @@ _FIXED = "hydra.job.config.override_dirname.exclude_keys"
 
 class _Sweeps(NamedTuple):
     folders: list[Path]
-    held: ExitStack  # what must last until their jobs have ended
+    held: ExitStack  # contexts that stay open until the jobs have ended
 
 
 _PLANNED: ContextVar[_Sweeps] = ContextVar("planned")
@@ -41,6 +41,7 @@ def _parse(overrides: list[str]) -> list[Override]:
 
 
 def _typed(hydra: DictConfig) -> list[str]:
+    """Return the overrides as the user typed them."""
     return cast(list[str], OmegaConf.to_container(hydra.overrides.task))
 
 
@@ -50,7 +51,7 @@ def is_search(hydra: DictConfig) -> bool:
 
 
 def varied_in(hydra: DictConfig) -> Varied:
-    """From a job's `hydra` block, its value of each key that the sweep varies."""
+    """Return a job's value of each key that the sweep varies, given the job's `hydra` block."""
     fixed = hydra.job.config.override_dirname.exclude_keys
     return {
         override.key_or_group: override.get_value_element_as_str()
@@ -62,9 +63,9 @@ def varied_in(hydra: DictConfig) -> Varied:
 def launch(
     job: Callable[[DictConfig], float | None], arguments: list[str], folder: Path | None = None
 ) -> list[Path]:
-    """Run `job` as a Hydra application with these arguments, and give the folders of its sweeps.
+    """Run `job` as a Hydra application with these arguments, and return its sweeps' folders.
 
-    `folder` is the `output_dir`, whose name need then not pass Hydra's grammar.
+    `folder` becomes the `output_dir`. Its name then does not have to follow Hydra's grammar.
     """
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra pass errors on, to be reported by the caller
     logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would print its chatter
@@ -75,7 +76,7 @@ def launch(
     OmegaConf.register_new_resolver("pifon_folder", lambda: str(folder), replace=True)
     application = hydra_main(str(CONF_DIR), "config", version_base="1.3")(job)
     # Hydra's only public way to a multirun reads `sys.argv`, and builds the `Planner` from plain
-    # values that must reach every worker. So nothing can be handed to either.
+    # values that must reach every worker. So neither can be given an argument directly.
     with ExitStack() as held, configuration_errors():
         held.callback(_PLANNED.reset, _PLANNED.set(sweeps := _Sweeps([], held)))
         held.callback(setattr, sys, "argv", sys.argv)
@@ -92,9 +93,10 @@ def launch(
 
 
 class Planner(Callback):
-    """Lists the jobs before any starts, and tells each which of its overrides are not swept."""
+    """A Hydra callback that lists a sweep's jobs before any of them starts."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        """Write sweep.json, and tell the jobs which of their overrides are not swept."""
         listed = config.hydra.sweeper.get("params") or {}
         overrides = _parse(
             [f"{key}={value}" for key, value in listed.items()] + _typed(config.hydra)
@@ -121,6 +123,7 @@ class Planner(Callback):
                 sweeps.held.enter_context(watching_the_queue())
 
     def on_job_start(self, config: DictConfig, **_: Any) -> None:
+        """Remove the names of the user's files from multirun.yaml as early as possible."""
         if config.hydra.mode == RunMode.MULTIRUN:  # the command may be killed before its end
             hide_input_names(Path(config.hydra.runtime.output_dir).parent)
 
@@ -132,9 +135,17 @@ def run_job(
     finish: Callable[[], None] = lambda: None,
     records_failure: bool = True,
 ) -> float | None:
-    """Run one job of a sweep, and give its objective.
+    """Run one job of a sweep, and return its objective.
 
-    A failure is recorded and not raised, so that the others go on. Its objective is infinite.
+    A failure is recorded and not raised, so that the other jobs go on. The objective of a failed
+    job is infinite.
+
+    Args:
+        composed: The job's configuration.
+        hydra: The job's `hydra` block.
+        adjust: A function that changes the configuration before the run.
+        finish: A function that is called after a successful run.
+        records_failure: Whether job.json keeps the message of a failure.
     """
     from pifon.run.pipeline import run
 

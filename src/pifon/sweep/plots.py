@@ -1,4 +1,4 @@
-"""A sweep's figures against one swept key: the mean and the standard deviation over seeds."""
+"""Plots of a sweep's metrics against one swept key, as mean and standard deviation over seeds."""
 
 from collections import defaultdict
 from io import BytesIO
@@ -14,7 +14,10 @@ Cell = tuple[Varied, dict[str, list[float]]]
 
 @rc_context({"text.parse_math": False})  # a $ in a user's value is no formula
 def plot_against(key: str, cells: list[Cell], titles: dict[str, str]) -> bytes:
-    """A PNG with a panel for each of `titles`, and a line for each setting of the other keys."""
+    """Plot the metrics in `titles` against the swept `key`, and return the plot as a PNG.
+
+    Each metric gets a panel, and each setting of the other keys gets a line.
+    """
     values = list(dict.fromkeys(setting[key] for setting, _ in cells))
     numbers = _numbers(values)
     place = dict(zip(values, numbers or range(len(values)), strict=True))
@@ -49,7 +52,7 @@ def plot_against(key: str, cells: list[Cell], titles: dict[str, str]) -> bytes:
 
 
 def _numbers(values: list[str]) -> list[float]:
-    """The values as numbers, or nothing unless all are."""
+    """Convert the values to numbers, or return an empty list unless all are finite numbers."""
     try:
         numbers = [float(value) for value in values]
     except ValueError:

@@ -1,4 +1,7 @@
-"""Hydra stores a sweep's overrides as typed, and a scan's folder is often named after a patient."""
+"""Keeping patients' names out of a sweep's records.
+
+Hydra stores a sweep's overrides as typed, and a scan's folder is often named after a patient.
+"""
 
 from pathlib import Path
 
@@ -6,7 +9,7 @@ import yaml
 
 from pifon.io.atomic import write_atomically
 
-_KEPT = "launcher", "sweeper"  # of the `hydra` block. The rest repeats overrides and paths
+_KEPT = "launcher", "sweeper"  # the other keys of the `hydra` block repeat overrides and paths
 
 
 def hide_input_names(folder: Path) -> None:

@@ -10,11 +10,11 @@ from contextlib import contextmanager
 
 from submitit.slurm.slurm import SlurmInfoWatcher, SlurmJob
 
-_LONGEST_WAIT = 30  # s between two questions
+_LONGEST_WAIT = 30  # s between two calls of `squeue`
 
 
 class QueueWatcher(SlurmInfoWatcher):
-    """A job has ended once the queue no longer lists it."""
+    """A watcher for submitit that counts a job as ended once `squeue` no longer lists it."""
 
     def __init__(self) -> None:
         super().__init__(delay_s=_LONGEST_WAIT)
@@ -25,13 +25,14 @@ class QueueWatcher(SlurmInfoWatcher):
         return ["squeue", *options] if self._registered - self._finished else None
 
     def read_info(self, string: bytes | str) -> dict[str, dict[str, str]]:
+        """Turn the output of `squeue` into the state of each registered job."""
         listed = (string if isinstance(string, str) else string.decode()).split()
         return {job: {"State": "RUNNING" if job in listed else "ENDED"} for job in self._registered}
 
 
 @contextmanager
 def watching_the_queue() -> Iterator[None]:
-    """Within this, submitit asks `squeue` unless `sacct` answers."""
+    """Make submitit watch its jobs through `squeue` in this context, unless `sacct` works."""
     own = SlurmJob.watcher
     if not _has_accounting():
         SlurmJob.watcher = QueueWatcher()

@@ -14,11 +14,15 @@ Varied = dict[str, str]  # the swept keys, with one job's values as they were ty
 
 
 def job_name(varied: Varied) -> str:
+    """Name a job by its swept keys and their values, as in "seed=1,noise.snr=50"."""
     return ",".join(f"{key}={value}" for key, value in varied.items()) or "job"
 
 
 def folder_name(varied: Varied) -> str:
-    """The job's name. Where a file system might not take it, a digest keeps it distinct."""
+    """Turn a job's name into a folder's name that any file system accepts.
+
+    If the name has to be changed for that, a hash is appended to keep it distinct.
+    """
     name = job_name(varied)
     safe = re.sub(r"[^A-Za-z0-9.,=+_-]", "_", name)[-120:]
     return (
@@ -27,13 +31,15 @@ def folder_name(varied: Varied) -> str:
 
 
 def write_plan(folder: Path, jobs: list[Varied]) -> None:
+    """Write sweep.json, which lists the swept values of each planned job."""
     write_json(folder / PLAN, {"format_version": FORMAT_VERSION, "jobs": jobs})
 
 
 def write_job(folder: Path, varied: Varied, error: str | None = None) -> None:
+    """Write job.json, with the job's swept values and the error if it failed."""
     write_json(folder / JOB, {"format_version": FORMAT_VERSION, "varied": varied, "error": error})
 
 
 def read(path: Path) -> dict[str, Any]:
-    """One of the two files, or nothing if it is not there."""
+    """Read a sweep.json or a job.json. A missing file gives an empty dictionary."""
     return read_json_record(path, FORMAT_VERSION)

@@ -1,4 +1,4 @@
-"""The runs under a folder as a CSV, a table and plots. It only reads the runs' own files."""
+"""Summarizing the runs under a folder as a CSV, a table and plots. No run's file is changed."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -29,7 +29,7 @@ _NOT_THE_EXPERIMENT = ("output_dir", "overwrite", "save_mat", "objective", "logg
 
 @dataclass(frozen=True)
 class Outcome:
-    """How one job stands."""
+    """The status of one job, with its metrics and its settings."""
 
     varied: Varied
     status: str  # finished, failed or unfinished
@@ -40,7 +40,7 @@ class Outcome:
 
 
 def summarize(folder: Path) -> list[Outcome]:
-    """Print the table, write summary.csv and the plots into `folder`, and give every outcome."""
+    """Print the table, write summary.csv and the plots into `folder`, and return the outcomes."""
     from pifon.sweep.plots import plot_against
 
     outcomes = collect(folder)
@@ -72,7 +72,7 @@ def summarize(folder: Path) -> list[Outcome]:
 
 
 def collect(folder: Path) -> list[Outcome]:
-    """Every run under `folder`, and every planned job that has not started."""
+    """List the outcome of every run under `folder`, and of every planned job not yet started."""
     found = {path.parent for name in (RECORD, records.JOB) for path in folder.rglob(name)}
     runs = sorted(run for run in found if not run.name.startswith("."))
     outcomes = [replace(outcome_of(run), folder=str(run.relative_to(folder))) for run in runs]
@@ -101,6 +101,7 @@ def collect(folder: Path) -> list[Outcome]:
 
 
 def outcome_of(run: Path) -> Outcome:
+    """Read a run's status, metrics and settings. A damaged folder counts as a failed run."""
     varied: Varied = {}
     try:
         job = records.read(run / records.JOB)
@@ -119,6 +120,7 @@ def outcome_of(run: Path) -> Outcome:
 
 
 def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """Flatten a configuration to dotted keys, without those that do not define the experiment."""
     flat: dict[str, str] = {}
     for key, value in values.items():
         if isinstance(value, dict):
@@ -129,7 +131,7 @@ def _flat(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
 
 
 def over_seeds(outcomes: list[Outcome]) -> list[tuple[Varied, dict[str, list[float]]]]:
-    """For each setting of the keys other than `seed`, the figures of its finished jobs."""
+    """Group the metrics of the finished jobs by the setting of the keys other than `seed`."""
     cells: dict[tuple[tuple[str, str], ...], dict[str, list[float]]] = {}
     for each in outcomes:
         setting = tuple((key, value) for key, value in each.varied.items() if key != "seed")
@@ -141,6 +143,7 @@ def over_seeds(outcomes: list[Outcome]) -> list[tuple[Varied, dict[str, list[flo
 def _table_row(
     setting: Varied, figures: dict[str, list[float]], titles: dict[str, str]
 ) -> dict[str, Any]:
+    """Format one setting's metrics as the mean ± the standard deviation over its runs."""
     row: dict[str, Any] = {**setting, "runs": max(map(len, figures.values()))}
     for name, title in titles.items():
         if values := figures.get(name):
