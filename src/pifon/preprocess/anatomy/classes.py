@@ -1,6 +1,7 @@
-"""An image's intensities as pure tissues, and partial volumes between each two in order.
+"""Classifying an image's intensities as pure tissues and as partial volumes between them.
 
-The mixture is that of Santago and Gage (1993), for any number of tissues.
+Only tissues that are next to each other in intensity mix. The model is that of Santago and Gage
+(1993), for any number of tissues.
 """
 
 from collections.abc import Iterator
@@ -25,17 +26,24 @@ class Mixture(NamedTuple):
     likelihood: float  # the mean of its logarithm
 
     def log_densities(self, intensities: np.ndarray) -> np.ndarray:
-        """(intensities, steps), up to a constant."""
+        """Compute the weighted log densities up to a constant, as (intensities, steps)."""
         centres = _compositions(len(self.means)) @ self.means
         distances = (intensities[:, None] - centres) / self.sd
         return np.log(self.weights / self.sd) - distances**2 / 2
 
 
 def tissue_fractions(intensities: np.ndarray, inside: np.ndarray) -> Iterator[np.ndarray]:
-    """The expected fraction of each tissue that is found `inside`, with the darkest first.
+    """Classify an image into tissues, and yield each tissue's expected fraction in every voxel.
 
-    Where the image has partial volumes these run linearly between the tissues' intensities. Where
-    it has none they step, and so leave the noise out.
+    Where the image has partial volumes, the fractions run linearly between the tissues'
+    intensities. Where it has none, they change in steps, and so leave the noise out.
+
+    Args:
+        intensities: The image, in any unit.
+        inside: A mask of the same shape. The tissues are found from its voxels.
+
+    Yields:
+        For each tissue, the darkest first, an array of the image's shape with values from 0 to 1.
     """
     low, high = np.percentile(intensities[inside], [0.1, 99.9])
     scaled = ((intensities - np.float32(low)) / np.float32((high - low) or 1)).clip(0, 1)
@@ -58,13 +66,21 @@ def tissue_fractions(intensities: np.ndarray, inside: np.ndarray) -> Iterator[np
 
 
 def _compositions(tissues: int) -> np.ndarray:
-    """(steps, tissues): the fractions at each step."""
+    """Give the tissues' fractions at each step of the mixture, as (steps, tissues)."""
     places = np.arange((tissues - 1) * _STEPS + 1) / _STEPS
     return (1 - np.abs(places[:, None] - np.arange(tissues))).clip(0)
 
 
 def _fitted(means: np.ndarray, levels: np.ndarray, shares: np.ndarray) -> Mixture:
-    """By expectation and maximisation on the histogram. Partial volumes are spread evenly."""
+    """Fit the mixture to a histogram by expectation maximisation.
+
+    The partial volumes between two tissues are spread evenly over the steps between them.
+
+    Args:
+        means: The tissues' intensities to start from, (tissues,), between 0 and 1.
+        levels: The intensity at the centre of each bin, (bins,).
+        shares: The share of the voxels in each bin, (bins,).
+    """
     compositions = _compositions(len(means))
     steps = np.arange((len(means) - 1) * _STEPS + 1)
     kinds = 2 * (steps // _STEPS) + (steps % _STEPS > 0)  # a tissue, its mixtures, the next, ...

@@ -1,4 +1,7 @@
-"""Bringing a B1+ map, a reference, labels and regions to the phase. Each keeps its grid too."""
+"""Bringing a B1+ map, an anatomical image, labels and regions onto the phase's grid.
+
+An image that came on another grid is also kept on that grid, as its original.
+"""
 
 from dataclasses import replace
 from importlib.util import find_spec
@@ -19,11 +22,12 @@ _THINNEST = 8  # slices: fewer do not fix a rotation
 
 
 def on_grid(image: Image, grid: Grid, order: int) -> np.ndarray:
-    """Interpolated by splines of that order. NaN where the image does not reach."""
+    """Resample an image onto `grid` by splines of the given `order`, with NaN beyond the image."""
     return resample(image.values, mapping_onto(image, grid), grid.shape, order)
 
 
 def _with(scan: AnyBody, name: str, image: Image, resampled: np.ndarray) -> AnyBody:
+    """Store `resampled` as the scan's array `name`, and `image` too if it has other voxels."""
     if image.values.ndim == 3 and is_reordering(mapping_onto(image, scan.grid)):
         changes: dict[str, Any] = {name: resampled}
         return replace(scan, **changes)
@@ -31,6 +35,7 @@ def _with(scan: AnyBody, name: str, image: Image, resampled: np.ndarray) -> AnyB
 
 
 def with_magnitude(scan: Measurement, b1_map: Image) -> Measurement:
+    """Add a B1+ map to the scan, resampled onto the voxels that have a phase."""
     magnitude = np.where(scan.mask & np.isfinite(scan.phase), on_grid(b1_map, scan.grid, 3), np.nan)
     if b1_map.spacing.prod() < _FINEST_MAP * scan.grid.spacing.prod():
         return replace(scan, magnitude=magnitude)
@@ -38,12 +43,16 @@ def with_magnitude(scan: Measurement, b1_map: Image) -> Measurement:
 
 
 def with_reference(scan: AnyBody, reference: Image) -> AnyBody:
+    """Add an anatomical image to the scan, resampled onto the phase's grid."""
     single = reference._replace(values=reference.values.astype(np.float32))
     return _with(scan, "reference", single, on_grid(reference, scan.grid, 1))
 
 
 def with_labels(scan: AnyBody, labels: Image, name: str = "labels") -> AnyBody:
-    """`labels` holds whole numbers, or along a fourth axis the fractions of labels 1, 2, ..."""
+    """Add labels to the scan as its array `name`, resampled onto the phase's grid.
+
+    `labels` holds whole numbers, or along a fourth axis the fractions of labels 1, 2, ...
+    """
     nearest = np.nan_to_num(on_grid(_likeliest(labels), scan.grid, 0))
     return _with(scan, name, labels, nearest.astype(np.int64))
 
@@ -61,6 +70,7 @@ def with_labels_moved(scan: AnyBody, motion: np.ndarray) -> AnyBody:
 
 
 def _likeliest(labels: Image) -> Image:
+    """Convert tissue fractions to each voxel's most likely label. Whole numbers stay unchanged."""
     if labels.values.ndim == 3:
         return labels
     with_rest = np.insert(labels.values, 0, 1 - labels.values.sum(-1), -1)
@@ -74,7 +84,11 @@ def with_anatomy(
     *,
     registers: bool,
 ) -> tuple[AnyBody, np.ndarray]:
-    """The scan with these, and the (4, 4) motion that took the reference to the scan's image."""
+    """Add an anatomical image and labels to the scan, after a registration if `registers` is set.
+
+    Returns:
+        The scan, and the (4, 4) motion in m that took the anatomical image to the magnitude image.
+    """
     scan, motion = replace(scan, guides_may_move=registers), np.eye(4)
     if reference is not None:
         if registers:
@@ -85,27 +99,36 @@ def with_anatomy(
 
 
 def _find_motion(scan: AnyBody, reference: Image) -> tuple[AnyBody, np.ndarray]:
+    """Register the anatomical image to the magnitude image, if that is possible.
+
+    Give the scan with a note or a warning on the outcome, and the (4, 4) motion in m.
+    """
     if scan.image is None or min(scan.grid.volume_shape) < _THINNEST:
-        note = f"the reference is not registered, which needs --image and {_THINNEST} slices"
+        note = (
+            "the anatomical image (--reference) is not registered, since that needs the magnitude "
+            f"image (--image) and at least {_THINNEST} slices"
+        )
         return scan.noting(note), np.eye(4)
     if find_spec("SimpleITK") is None:
         warning = Remark(
             "registration",
-            "The reference is not registered, since SimpleITK is not installed. Install pifon "
-            'with its extra, as in pip install ".[register]", or give --register no.',
+            "The anatomical image (--reference) is not registered, since SimpleITK is not "
+            'installed. Install pifon with its extra, as in pip install ".[register]", or give '
+            "--register no.",
         )
         return scan.warning(warning), np.eye(4)
     found = register(reference, Image(scan.image, scan.grid.affine), scan.mask)
     if not found.succeeded:
         warning = Remark(
             "registration",
-            "The registration of the reference to the image failed, so it stays where its header "
-            "puts it. Check that both show the same head, in the scanner's coordinates.",
+            "The registration of the reference to the image failed, so the anatomical image "
+            "(--reference) stays where its header puts it. Check that it shows the same head as "
+            "the magnitude image, in the scanner's coordinates.",
         )
         return scan.warning(warning), np.eye(4)
     if found.distance < _NOTICEABLE * scan.grid.spacing.min():
         motion = np.eye(4)
-        note = "the reference already lies on the image, and is not moved"
+        note = "the anatomical image already matches the magnitude image, and is not moved"
     else:
         motion = found.motion
         note = f"the reference is moved by {1e3 * found.distance:.1f} mm and {found.degrees:.1f}°"
@@ -113,6 +136,10 @@ def _find_motion(scan: AnyBody, reference: Image) -> tuple[AnyBody, np.ndarray]:
 
 
 def carried(labels: Image, reference: Image, motion: np.ndarray, scan: Body) -> Image:
-    """Moved with the reference, unless they were drawn on the phase's grid and it was not."""
+    """Move labels by the same (4, 4) `motion` as the anatomical image `reference`.
+
+    The labels stay in place if they were drawn on the phase's grid while the anatomical image has
+    another grid.
+    """
     on_phase = [is_reordering(mapping_onto(each, scan.grid)) for each in (labels, reference)]
     return labels if on_phase == [True, False] else labels._replace(affine=motion @ labels.affine)

@@ -9,7 +9,7 @@ _FATTY = 0.2  # the share of a body that is fat. A head with its scalp has less
 
 
 def is_below_the_neck(body: Body) -> bool:
-    """Tell a body by its width or by its fat. A wide phantom counts as a body too."""
+    """Tell whether the body is too wide or too fatty for a head. A wide phantom counts too."""
     points = np.argwhere(body.mask.reshape(body.grid.volume_shape)) @ body.grid.affine[:2, :3].T
     is_fatty = (
         body.fat_fraction is not None and np.mean(body.fat_fraction[body.mask] > 0.5) > _FATTY

@@ -18,11 +18,11 @@ from pifon.preprocess.tools.bias import bias_field
 
 Source = Literal["labels", "reference", "image", "regions", "fat"]
 MOST_TISSUES = 256
-_MARGIN = 0.006  # m around the body, into which a guide may yet be moved
-_UNRINGING = 0.1, 0.8, 0.1
+_MARGIN = 0.006  # m kept around the body, since a fit may still move the guide
+_UNRINGING = 0.1, 0.8, 0.1  # the smoothing kernel along each axis
 _DIFFUSIONS = 4
 _LEAN, _ADIPOSE = 0.04, 0.9  # the fat fractions of lean tissue and of adipose tissue
-_RIM = 0.25  # of a class: with less of it off the body's surface, it is only a rim
+_RIM = 0.25  # a class is only a rim if less than this share of it lies below the body's surface
 _EDGE = np.float32(3)  # times the lower quartile of the steps between neighbours
 
 
@@ -34,12 +34,13 @@ class Part(NamedTuple):
 
     @classmethod
     def of(cls, fraction: np.ndarray) -> "Part":
+        """Crop a tissue's fraction, which runs from 0 to 1, to its box, and store it in 255ths."""
         box = _box(fraction > 0, np.zeros(3, int))
         return cls(box, np.round(np.float32(255) * fraction[box]).astype(np.uint8))
 
 
 class Guide(NamedTuple):
-    """What one source says of the anatomy, on a grid of its own."""
+    """The tissue fractions from one source of anatomy, such as the labels, on the source's grid."""
 
     source: Source
     affine: np.ndarray
@@ -53,12 +54,15 @@ class Guide(NamedTuple):
         return len(self.tissues) + (self.fat is not None)
 
     def shares(self, voxels: Voxels) -> Iterator[np.ndarray]:
-        """Of each voxel, for one tissue after another."""
+        """Yield each tissue's mean fraction in each of the `voxels`, one tissue after another."""
         means = voxels.averager(self.affine)
         return (means(shares, [side.start for side in box]) / 255 for box, shares in self.tissues)
 
     def fractions(self, voxels: Voxels) -> np.ndarray:
-        """(tissues, voxels). Where a guide ends within a voxel, its part stands for the whole."""
+        """Compute the tissues' fractions as (tissues, voxels), with any fat as the last tissue.
+
+        If the guide covers only a part of a voxel, that part stands for the whole voxel.
+        """
         shares = np.array(list(self.shares(voxels)))
         shares /= shares.sum(0).clip(0.1)
         if self.fat is None:
@@ -73,7 +77,7 @@ class Guide(NamedTuple):
         return voxels.averager(self.fat.affine)(self.fat.values)
 
     def painted(self, values: np.ndarray) -> np.ndarray:
-        """Its own grid, with these values of the tissues."""
+        """Build an image on the guide's own grid, with each tissue set to its entry of `values`."""
         shape = np.max([[side.stop for side in box] for box, _ in self.tissues], 0)
         image = np.zeros(shape, np.float32)
         for value, (box, shares) in zip(values, self.tissues, strict=False):
@@ -85,21 +89,22 @@ class Guide(NamedTuple):
         return self.source not in ("image", "fat")
 
     def moved(self, motion: np.ndarray) -> "Guide":
-        """By this (4, 4) motion, unless it is on the scan's own voxels."""
+        """Move the guide by a (4, 4) motion in m, unless it comes from the scan's own voxels."""
         return self if not self.is_movable else self._replace(affine=motion @ self.affine)
 
 
 def guides_of(measurement: Measurement, map_: Callable[..., Iterable[Guide]] = map) -> list[Guide]:
-    """Make a guide of each source that the measurement has, the most explicit first.
+    """Make a guide from each source of anatomy that the measurement has.
 
-    They are independent, so `map_` may make them side by side.
+    The order is labels, anatomical image, magnitude image. Any fat joins the labels, or else comes
+    first as a guide of its own. The guides are independent, so `map_` may make them in parallel.
     """
     makers = {"labels": label_guide, "reference": _reference_guide, "image": _image_guide}
     present = [make for name, make in makers.items() if getattr(measurement, name) is not None]
     guides = list(map_(lambda make: make(measurement), present))
     if (share := fat_share(measurement)) is None:
         return guides
-    # Labels of organs say nothing of fat, so it takes its share of each of their tissues.
+    # Labels of organs do not show fat, so fat takes its share from each of their tissues.
     affine = measurement.grid.affine
     if measurement.labels is None:
         guides.insert(0, Guide("fat", affine, [Part.of(np.ones(share.shape))], {}))
@@ -115,17 +120,17 @@ def fat_share(measurement: Measurement) -> np.ndarray | None:
 
 
 def _reference_guide(measurement: Measurement) -> Guide:
-    return _classed("reference", *_around_body(measurement, "reference"))
+    return _classified("reference", *_around_body(measurement, "reference"))
 
 
 def _image_guide(measurement: Measurement) -> Guide:
     assert measurement.image is not None
-    image = Image(_unrung(measurement.image), measurement.grid.affine)
-    return _classed("image", image, measurement.mask)
+    image = Image(_without_ringing(measurement.image), measurement.grid.affine)
+    return _classified("image", image, measurement.mask)
 
 
 def label_guide(measurement: Measurement) -> Guide:
-    """What is left unlabelled in the body is one more tissue, as label 0."""
+    """Make a guide from the labels. The body's unlabelled voxels are one more tissue, label 0."""
     labels, inside = _around_body(measurement, "labels")
     if labels.values.ndim == 4:
         maps = np.insert(labels.values, 0, (1 - labels.values.sum(-1)).clip(0), -1)
@@ -143,7 +148,7 @@ def label_guide(measurement: Measurement) -> Guide:
 
 
 def region_guide(measurement: Measurement) -> Guide | None:
-    """The outlines that reach into the body."""
+    """Make a guide from the outlines that reach into the body, if the scan has regions."""
     if measurement.regions is None:
         return None
     regions, inside = _around_body(measurement, "regions")
@@ -152,6 +157,7 @@ def region_guide(measurement: Measurement) -> Guide | None:
 
 
 def _of_numbers(source: Source, numbers: Image, tissue_of: dict[int, int]) -> Guide:
+    """Make a guide from an image of whole numbers, given the tissue of each number."""
     names = np.array(sorted(tissue_of))
     nearest = np.searchsorted(names, numbers.values).clip(max=len(names) - 1)
     members = np.array([1 + tissue_of[name] for name in names.tolist()], np.int16)[nearest]
@@ -162,7 +168,10 @@ def _of_numbers(source: Source, numbers: Image, tissue_of: dict[int, int]) -> Gu
 
 
 def _around_body(measurement: Measurement, name: str) -> tuple[Image, np.ndarray]:
-    """That guide on its own grid, cropped to the body's surroundings; and the body on that grid."""
+    """Crop the measurement's image `name`, on its own grid, to the surroundings of the body.
+
+    Give the cropped image, and the body's mask on the same grid.
+    """
     image = measurement.original(name) or Image(getattr(measurement, name), measurement.grid.affine)
     mapping = np.linalg.solve(measurement.grid.affine, image.affine)
     inside = ndimage.affine_transform(
@@ -178,20 +187,25 @@ def _around_body(measurement: Measurement, name: str) -> tuple[Image, np.ndarray
 
 
 def _box(where: np.ndarray, margins: np.ndarray) -> tuple[slice, ...]:
+    """Find the bounding box of `where`, widened by `margins` voxels along each axis."""
     (box,) = ndimage.find_objects(where.astype(np.uint8))
     return tuple(slice(max(s.start - m, 0), s.stop + m) for s, m in zip(box, margins, strict=True))
 
 
-def _unrung(image: np.ndarray) -> np.ndarray:
-    """Samples of an image that was cut from k-space, as the voxels' means."""
+def _without_ringing(image: np.ndarray) -> np.ndarray:
+    """Reduce the ringing from a truncated k-space, so that the samples become the voxels' means."""
     image = np.nan_to_num(image).astype(np.float32)
     for axis in range(3):
         image = ndimage.correlate1d(image, _UNRINGING, axis)
     return image
 
 
-def _classed(source: Source, image: Image, inside: np.ndarray) -> Guide:
-    """An image is classed first and averaged then, since the classes are not linear in it."""
+def _classified(source: Source, image: Image, inside: np.ndarray) -> Guide:
+    """Make a guide from an image, by denoising it, removing its shading and classifying it.
+
+    The image is classified on its own grid and averaged only afterwards, since the fractions are
+    not linear in the intensity.
+    """
     values = image.values.astype(np.float32)
     if not np.isfinite(values).all():
         values = values[nearest_index(np.isfinite(values))]
@@ -202,9 +216,10 @@ def _classed(source: Source, image: Image, inside: np.ndarray) -> Guide:
 
 
 def _without_rims(classes: list[np.ndarray], inside: np.ndarray) -> list[np.ndarray]:
-    """Merge the darkest class into the next if it lines the surface, where air or a wall dims it.
+    """Merge the darkest class into the next if it mostly lines the body's surface.
 
-    It is no tissue, and the field could not tell its conductivity.
+    There, air or a wall dims the voxels. A class of those voxels is not a tissue, and its
+    conductivity could not be found from the field.
     """
     inner = ndimage.binary_erosion(inside.squeeze()).reshape(inside.shape)
     if len(classes) > 1 and classes[0][inner].sum() < _RIM * classes[0][inside].sum():
@@ -213,7 +228,10 @@ def _without_rims(classes: list[np.ndarray], inside: np.ndarray) -> list[np.ndar
 
 
 def _denoised(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Diffusion that stops at edges (Perona and Malik 1990). Noise sets its scale."""
+    """Denoise an image in place by diffusion that stops at edges (Perona and Malik 1990).
+
+    The noise within `mask` sets the size of a step that counts as an edge.
+    """
     pairs = [(np.moveaxis(values, axis, 0), np.moveaxis(mask, axis, 0)) for axis in range(3)]
     steps = np.concatenate([np.diff(v, axis=0)[inside[1:]] for v, inside in pairs])
     edge = _EDGE * np.percentile(np.abs(steps), 25)

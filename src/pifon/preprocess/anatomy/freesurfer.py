@@ -64,7 +64,7 @@ supramarginal frontalpole temporalpole transversetemporal insula
 
 
 def is_freesurfers(labels: Collection[int]) -> bool:
-    """Tell FreeSurfer's numbers by both hemispheres' white matter, and by their gaps."""
+    """Tell whether labels are FreeSurfer's, by both hemispheres' white matter and by their gaps."""
     given = set(labels) - {0}
     return {2, 41} <= given and len(given & FIRST.keys()) >= _KNOWN_SHARE * len(given)
 

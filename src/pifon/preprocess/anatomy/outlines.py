@@ -1,4 +1,4 @@
-"""The files of `--regions` and `--atlas`, as one image of outlines, one of parcels, and names."""
+"""Merging and naming the outlines of `--regions` and the parcels of `--atlas`."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -22,9 +22,10 @@ _MOST_OUTLINES, _MOST_COVERED = 16, 0.5
 
 
 def with_outlines(scan: AnyBody, files: list[Image], has_atlas: bool) -> AnyBody:
-    """Lay the images of `--regions` on the scan. With `has_atlas`, the last one is the atlas.
+    """Lay the images of `--regions` on the scan. With `has_atlas`, the last image is the atlas.
 
-    Each region keeps its number, unless an earlier file has taken one of its file's.
+    The regions keep their numbers. If a file uses a number that an earlier file has taken, all of
+    the later file's numbers are shifted.
     """
     atlas = len(files) - 1 if has_atlas else None
     if atlas is None:
@@ -49,6 +50,7 @@ def with_outlines(scan: AnyBody, files: list[Image], has_atlas: bool) -> AnyBody
 
 
 def _is_atlas(image: Image, scan: Body) -> bool:
+    """Tell whether an image has so many regions, over so much of the body, that it is an atlas."""
     numbers = np.nan_to_num(on_grid(image, scan.grid, order=0))[scan.mask]
     return len(np.unique(numbers)) > _MOST_OUTLINES and np.mean(numbers != 0) > _MOST_COVERED
 
@@ -56,7 +58,10 @@ def _is_atlas(image: Image, scan: Body) -> bool:
 def _merged(
     images: list[Image], grid: Grid, first_free: int
 ) -> tuple[Image, dict[int, tuple[int, ...]]]:
-    """Give one image in which each overlap has a number of its own, and each region's numbers."""
+    """Merge images of outlines into one image, in which each overlap has a number of its own.
+
+    Also give, for each region, the numbers that make it up in the merged image.
+    """
     affine, shape = images[0].affine, images[0].values.shape
     if any(i.values.shape != shape or not np.allclose(i.affine, affine) for i in images):
         affine = grid.affine @ from_matvec(np.eye(3) / 2, np.full(3, -0.25))  # half of its voxels

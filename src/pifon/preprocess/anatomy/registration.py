@@ -1,4 +1,4 @@
-"""Rigid registration of an anatomical image to the scan's own, by SimpleITK."""
+"""Rigid registration of an anatomical image to the scan's magnitude image, by SimpleITK."""
 
 from typing import Any, NamedTuple
 
@@ -13,12 +13,14 @@ _MARGIN = 0.008  # m beyond the mask that are compared too: the skull is the pla
 _SHADING = 0.02  # m: the standard deviation of the Gaussian that gives an image's shading
 _STAGES = (3.0, 8_000), (1.0, 25_000), (0.0, 60_000)  # blurring in mm, and points compared
 _NUDGE = 5.0  # mm
-_SHARP = 1.5  # a true match has so many times the information that it has when nudged
+_SHARP = 1.5  # a true match has this many times the mutual information that it has when nudged
 _USUAL_TURN = 5.0  # degrees
 _FURTHEST = 0.04  # m: no head moves further between two scans
 
 
 class Registration(NamedTuple):
+    """The rigid motion that a registration found, and whether the images then match."""
+
     motion: np.ndarray  # (4, 4) in m: takes the moving image's points to where they belong
     distance: float  # m: how far it moves the body's voxels, as a root mean square
     succeeded: bool
@@ -29,7 +31,13 @@ class Registration(NamedTuple):
 
 
 def register(moving: Image, fixed: Image, mask: np.ndarray) -> Registration:
-    """Maximise Mattes's mutual information in and around `mask`, which is on `fixed`'s grid."""
+    """Find the rigid motion that maximises Mattes's mutual information between two images.
+
+    Args:
+        moving: The anatomical image.
+        fixed: The scan's magnitude image.
+        mask: The body, on the grid of `fixed`. The images are compared in and around it.
+    """
     found, information = _search(moving, fixed, mask, _STAGES)
     if found.succeeded and found.degrees < _USUAL_TURN:
         return found
@@ -41,6 +49,7 @@ def register(moving: Image, fixed: Image, mask: np.ndarray) -> Registration:
 def _search(
     moving: Image, fixed: Image, mask: np.ndarray, stages: tuple[tuple[float, int], ...]
 ) -> tuple[Registration, float]:
+    """Run one registration through the `stages`, and give it with its mutual information."""
     import SimpleITK as sitk  # an extra: the caller says so if it is missing
 
     points = np.argwhere(mask) @ fixed.affine[:3, :3].T + fixed.affine[:3, 3]
@@ -80,7 +89,10 @@ def _search(
 
 
 def _is_sharp(method: Any, transform: Any, images: list[Any]) -> bool:
-    """Whether the match rests on fine detail. Another head shares only the outline."""
+    """Tell whether the match rests on fine detail, so that a small shift makes it much worse.
+
+    The head of another person shares only the outline, and fails this test.
+    """
     best = np.array(transform.GetTranslation())
     information = []
     for nudge in [*(_NUDGE * np.eye(3)), np.zeros(3)]:
@@ -91,7 +103,7 @@ def _is_sharp(method: Any, transform: Any, images: list[Any]) -> bool:
 
 
 def _flattened(image: Image) -> Image:
-    """Without the shading and the brightest outliers, which would take up the histogram."""
+    """Remove an image's shading and clip its brightest voxels, which would widen the histogram."""
     values = finite_or_zero(image.values).astype(np.float32)
     body = values > values.mean() / 2
     step = np.maximum(1, _SHADING / 4 // image.spacing).astype(int)
@@ -108,7 +120,7 @@ def _flattened(image: Image) -> Image:
 
 
 def _to_itk(image: Image) -> Any:
-    """In mm. ITK's arrays run z, y, x."""
+    """Convert an image for SimpleITK, whose lengths are in mm and whose arrays run z, y, x."""
     import SimpleITK as sitk
 
     converted = sitk.GetImageFromArray(image.values.T.astype(np.float32))

@@ -8,7 +8,7 @@ from pifon.preprocess.anatomy import freesurfer, totalsegmentator
 
 
 def tissue_of(labels: np.ndarray) -> np.ndarray:
-    """For each of a segmentation's distinct labels, give one label that stands for its tissue.
+    """Map each of a segmentation's distinct labels to the label that stands for its tissue.
 
     Labels that are not known are left as they are.
     """

@@ -46,7 +46,11 @@ NAMES = dict(enumerate(_NAMES, 1))
 
 
 def is_totalsegmentators(labels: Collection[int]) -> bool:
-    """Tell its numbers by the muscles of both sides, and by the gaps that any slab leaves."""
+    """Tell whether labels are TotalSegmentator's.
+
+    They must include a muscle on both sides, and have the gaps in their numbers that any slab of
+    the body leaves.
+    """
     given = set(labels) - {0}
     has_muscles = any({left, left + 1} <= given for left in _TISSUES["muscle"][::2])
     is_known = given <= NAMES.keys() - {_BRAIN}

@@ -17,7 +17,11 @@ _COVERED = 0.9  # of a coarse voxel, for it to be in the body
 
 
 def unfiltered(measurement: Measurement) -> Measurement:
-    """A window blurs the complex image, in which bright voxels outweigh dark ones."""
+    """Undo a broad k-space filter in the phase and the magnitude image, if the scan has one.
+
+    The filter blurs the complex image, in which bright voxels outweigh dark ones. So it is undone
+    on the complex image, and not on the phase alone.
+    """
     kspace, known = measurement.kspace, measurement.measured
     if kspace is None or measurement.image is None or max(w.taper for w in kspace.windows) < BROAD:
         return measurement
@@ -37,7 +41,10 @@ def unfiltered(measurement: Measurement) -> Measurement:
 
 
 def without_pinholes(measurement: Measurement) -> Measurement:
-    """They become missing voxels. Their neighbours would otherwise all be on the boundary."""
+    """Add holes of a single voxel to the mask, as voxels whose phase is missing.
+
+    Otherwise, all the neighbours of each hole would lie on the body's boundary.
+    """
     mask, axes = measurement.mask, measurement.grid.active
     sides = np.sum(
         [ndimage.convolve1d(np.int8(mask), [1, 0, 1], a, mode="constant") for a in axes], 0
@@ -50,7 +57,11 @@ def without_pinholes(measurement: Measurement) -> Measurement:
 
 
 def coarseness(measurement: Measurement, most_voxels: int) -> np.ndarray:
-    """The fit's voxel over the scan's, along each axis. For size, the shortest side grows first."""
+    """Choose how many times as long as the scan's voxel the fit's voxel is, along each axis.
+
+    The factors (3,) start at the acquired resolution. While the body has more than `most_voxels`
+    voxels, the voxel's shortest side grows.
+    """
     grid = measurement.grid
     factors = measurement.kspace.coarseness if measurement.kspace else np.ones(3)
     while measurement.mask.sum() > most_voxels * factors.prod():
@@ -62,7 +73,11 @@ def coarseness(measurement: Measurement, most_voxels: int) -> np.ndarray:
 
 
 def coarsened(measurement: Measurement, factors: np.ndarray) -> Measurement:
-    """Without the guides, which keep their own grids."""
+    """Average a measurement onto voxels that are `factors` (3,) times as long.
+
+    The labels, the anatomical image, the regions and the atlas are left out, since they are used on
+    their own grids.
+    """
     kspace, fine = measurement.kspace, measurement.grid
     if factors.prod() == 1:
         return measurement
@@ -105,7 +120,11 @@ def coarsened(measurement: Measurement, factors: np.ndarray) -> Measurement:
 
 
 def refined(values: np.ndarray, coarse: Measurement, onto: Measurement) -> np.ndarray:
-    """From one body's voxels to the other's, linearly. The rim takes the nearest value."""
+    """Interpolate values linearly from the body of `coarse` to the body of `onto`.
+
+    `values` has the shape (voxels of the mask,), or (voxels of the mask, channels). Voxels on the
+    rim take the nearest value.
+    """
     if coarse.grid is onto.grid:
         return values[onto.mask[coarse.mask]]
     if values.ndim > 1:

@@ -1,6 +1,7 @@
 """A B1+ map on a grid of its own, as samples of the field on the phase's grid.
 
-Interpolated, its noise would be smooth, and so pass for the field's curvature.
+If the map were interpolated, its noise would become smooth, and be mistaken for the field's
+curvature.
 """
 
 from dataclasses import replace
@@ -38,12 +39,12 @@ class MapSamples(NamedTuple):
     weights: np.ndarray  # 1, or less for an outlier
 
 
-# Several steps ask for them. A task's measurement is never changed.
+# A cache, since several steps ask for the samples. A task's measurement is never changed.
 _FOUND: WeakKeyDictionary[Measurement, MapSamples | None] = WeakKeyDictionary()
 
 
 def map_samples(measurement: Measurement) -> MapSamples | None:
-    """None unless the magnitude came on another grid than the phase."""
+    """Give the B1+ map's samples, or None unless the map came on another grid than the phase."""
     if measurement not in _FOUND:
         b1_map = measurement.original("magnitude")
         _FOUND[measurement] = b1_map and _sampled(b1_map, measurement)
@@ -51,6 +52,7 @@ def map_samples(measurement: Measurement) -> MapSamples | None:
 
 
 def _sampled(b1_map: Image, measurement: Measurement) -> MapSamples:
+    """Select the map's voxels in the body, and estimate their noise from a fit to ln|B1+|."""
     mask, grid = measurement.mask, Grid(b1_map.values.shape, b1_map.affine)
     b1_map = Image(grid.to_xyz(b1_map.values), grid.xyz.affine)
     known = np.isfinite(b1_map.values)
@@ -89,12 +91,13 @@ def _sampled(b1_map: Image, measurement: Measurement) -> MapSamples:
 def _polynomial(
     points: np.ndarray, averaging: sparse.csr_array, means: np.ndarray, degree: int
 ) -> np.ndarray:
+    """Fit a polynomial whose averages over the map's voxels are `means`. Give it at `points`."""
     basis = smooth_basis(points, degree)[:, : len(means) // _SAMPLES_PER_TERM]
     return basis @ robust_fit(averaging @ basis, means).astype(np.float32)
 
 
 def with_smooth_magnitude(measurement: Measurement, samples: MapSamples | None) -> Measurement:
-    """With the polynomial in place of the interpolated map, for whatever needs every voxel."""
+    """Replace the interpolated B1+ map by its polynomial fit, for steps that need every voxel."""
     if samples is None:
         return measurement
     return replace(measurement, magnitude=scatter(samples.smooth, measurement.mask))

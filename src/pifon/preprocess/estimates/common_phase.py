@@ -26,23 +26,34 @@ _RIDGE = 1e-5  # holds the terms of θ that the channels leave open
 
 
 def with_common_phase(scan: Measurement) -> Measurement:
-    """A scan that is `in_xyz`, with phases that are smooth and nearly absolute.
+    """Estimate the channels' common phase, and give the scan with smooth, nearly absolute phases.
 
-    It is the same whatever common phase `scan` had, and in whatever order its channels were.
+    `scan` must be `in_xyz`. The result does not depend on the common phase that `scan` had, nor on
+    the order of its channels.
     """
     fields, measured = scan.signal, scan.measured
     if measured.sum() < _PATCH.get(len(scan.grid.active), np.inf):
-        raise InputError(f"Only {measured.sum()} voxels are measured: too few for channels.")
-    fields = fields * np.exp(-1j * _roughness_of(np.nan_to_num(fields), measured))[..., None]
+        raise InputError(
+            f"Only {measured.sum()} voxels are measured, which is too few to estimate the phase "
+            "that the transmit channels share. Check the mask."
+        )
+    fields = fields * np.exp(-1j * _rough_part(np.nan_to_num(fields), measured))[..., None]
     points = scan.grid.positions(measured)
     fields[measured] *= np.exp(1j * _smooth_part(fields[measured], points))[:, None]
     return replace(scan, phase=np.angle(fields * np.nansum(fields).conj()))
 
 
-def _roughness_of(fields: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """The common phase without which the channels turn least from each voxel to the next.
+def _rough_part(fields: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Find the common phase whose removal makes the channels turn least between neighbours.
 
     No channel or combination serves as the reference, since each has zeros at high field.
+
+    Args:
+        fields: The channels' complex B1+, (x, y, z, channels).
+        measured: True in the voxels that have data, (x, y, z).
+
+    Returns:
+        The phase in rad, (x, y, z).
     """
     fields = fields[nearest_index(measured)]
     along = [np.moveaxis(fields, axis, 0) for axis in range(3)]
@@ -69,14 +80,24 @@ def _roughness_of(fields: np.ndarray, measured: np.ndarray) -> np.ndarray:
 
 
 def _smooth_part(fields: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """θ at the points, as a polynomial. Patches on an interface are discounted."""
+    """Fit the smooth common phase θ as a polynomial, by the equation in the module's docstring.
+
+    Patches on an interface between tissues are treated as outliers, and given less weight.
+
+    Args:
+        fields: The channels' complex values b, (voxels, channels).
+        points: The voxels' positions in m, (voxels, dim).
+
+    Returns:
+        θ in rad, (voxels,).
+    """
     points = points - points.mean(0)
     points /= np.abs(points).max()
     centres, value, gradient, laplacian = _derivatives(fields, points)
     size = np.linalg.norm(value, axis=-1, keepdims=True).clip(1e-300)
 
     def across(vectors: np.ndarray) -> np.ndarray:
-        """Their part that is not parallel to b."""
+        """Give the part of each vector that is orthogonal to b, divided by |b|."""
         unit = value / size
         return (vectors - unit * np.sum(unit.conj() * vectors, -1, keepdims=True)) / size
 
@@ -96,9 +117,16 @@ def _smooth_part(fields: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def _derivatives(fields: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Random patches' centres, and a cubic's value, gradient (axis first) and Laplacian there.
+    """Fit a cubic to each channel on random patches, and give its derivatives at their centres.
 
-    They are zero for a channel that is missing in much of the patch.
+    Args:
+        fields: The channels' complex values, (voxels, channels), with NaN where they are missing.
+        points: The voxels' positions, (voxels, dim). The derivatives are in the same length unit.
+
+    Returns:
+        The centres (patches, dim), the values (patches, channels), the gradients
+        (dim, patches, channels) and the Laplacians (patches, channels). The last three are zero for
+        a channel that is missing in much of the patch.
     """
     dim = points.shape[1]
     chosen = np.random.default_rng(0).integers(len(points), size=_PATCHES)

@@ -28,7 +28,7 @@ _SIGNIFICANT = 10.0  # in χ² of the terms above the quartic: several times wha
 
 @dataclass(frozen=True)
 class Estimates:
-    """What local fits say of the signal."""
+    """The noise and the typical medium of a measurement, as local polynomial fits give them."""
 
     noise: float  # standard deviation of each real part of the signal, in its own unit
     peak: float  # of the signal's magnitude; 1 for a phase, whose noise is 1/SNR in rad
@@ -50,7 +50,7 @@ def estimate(measurement: Measurement) -> Estimates:
     if measurement.has_channels:
         return _of_channels(measurement)
     if (samples := map_samples(measurement)) is not None:
-        # The map's noise is its own affair: this is that of the phase, as a part of the field.
+        # The B1+ map's noise is estimated apart. This is the phase's noise, in the field's unit.
         smooth = estimate(with_smooth_magnitude(measurement, samples))
         of_phase = estimate(replace(measurement, magnitude=None)).noise
         return replace(smooth, noise=of_phase * float(np.median(samples.smooth)))
@@ -85,7 +85,7 @@ def estimate(measurement: Measurement) -> Estimates:
 
 
 def _of_channels(measurement: Measurement) -> Estimates:
-    """The medians over the channels that are measured widely enough, and the highest peak."""
+    """Estimate each channel that is measured widely enough. Give the medians and the top peak."""
     channels = [measurement.channel(number) for number in range(measurement.channels)]
     most = max(channel.measured.sum() for channel in channels)
     found = [estimate(channel) for channel in channels if channel.measured.sum() > most / 2]
@@ -99,17 +99,23 @@ def _of_channels(measurement: Measurement) -> Estimates:
 
 
 def independent_channels(measurement: Measurement, found: Estimates) -> int:
-    """How many combinations of the channels stand clear of the noise."""
+    """Count the independent combinations of the channels that are clearly above the noise."""
     fields = np.nan_to_num(measurement.signal[measurement.measured])
     sizes = np.linalg.svd(fields, compute_uv=False) / np.sqrt(2 * len(fields))
     return int(np.sum(sizes > _CLEAR * found.working_noise))
 
 
 def roughness(measurement: Measurement, found: Estimates) -> float:
-    """The phase's detail that is neither noise nor a quartic, in a typical patch of 4 cm.
+    """Measure the phase's detail that is neither noise nor a quartic, in a typical patch of 4 cm.
 
-    It is in units of k² times the square of that length, so it tells of the body, and not of the
-    field strength or the SNR. It is 0 if the noise hides it.
+    Args:
+        measurement: A measurement of one channel that is `in_xyz`.
+        found: Its estimates, whose medium gives the wave number k.
+
+    Returns:
+        The detail's RMS in rad, divided by k² and by the square of the patch's length. The figure
+        thus describes the body, and not the field strength or the SNR. It is 0 if the noise hides
+        the detail.
     """
     grid, measured = measurement.grid, measurement.measured
     tree = KDTree(np.argwhere(measured)[:, grid.active], balanced_tree=False)
@@ -129,9 +135,10 @@ def roughness(measurement: Measurement, found: Estimates) -> float:
 
 
 def least_detail(measurement: Measurement, found: Estimates) -> float:
-    """Of channels: the like for their joint magnitude, in the smoothest tenth of small patches.
+    """Measure the detail in the channels' joint |B1+|, in the smoothest tenth of small patches.
 
-    Their fields curve too much for `roughness`. But a phantom has uniform parts, and a brain none.
+    This replaces `roughness` for transmit channels, whose fields curve too much, and is scaled in
+    the same way. It tells a phantom, which has uniform parts, from a brain, which has none.
     """
     grid, measured = measurement.grid, measurement.measured
     tree = KDTree(np.argwhere(measured)[:, grid.active], balanced_tree=False)
@@ -152,7 +159,20 @@ def _fit_patches(
     degree: int,
     most: int = _PATCHES,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Residual variance, central value and Laplacian of a polynomial on each random patch."""
+    """Fit a polynomial to the values on each of a number of random patches.
+
+    Args:
+        tree: The indices of the measured voxels, (voxels, dim).
+        values: The real or complex signal, (voxels,).
+        spacing: The voxel's sides in m, (dim,).
+        size: The number of voxels in a patch.
+        degree: The polynomial's degree.
+        most: The largest number of patches.
+
+    Returns:
+        The residual variance, the central value, and the Laplacian in the values' unit per m². Each
+        has the shape (patches,).
+    """
     centres = np.random.default_rng(0).integers(tree.n, size=min(most, _MOST_POINTS // size))
     members = tree.query(tree.data[centres], size)[1]
     offsets = tree.data[members] - tree.data[members].mean(1, keepdims=True)
@@ -162,9 +182,8 @@ def _fit_patches(
     design = np.stack([by_axis[:, :, range(tree.m), p].prod(-1) for p in powers], -1)
 
     gram = design.mT @ design
-    inverse = np.linalg.pinv(
-        gram, 1e-12 if degree > 4 else 1e-10, hermitian=True
-    )  # a thin slab leaves some terms free
+    # A thin slab leaves some terms undetermined.
+    inverse = np.linalg.pinv(gram, 1e-12 if degree > 4 else 1e-10, hermitian=True)
     patches = values[members][..., None]
     coefficients = inverse @ (design.mT @ patches)
     freedom = size - np.einsum("pij,pji->p", inverse, gram)

@@ -15,16 +15,20 @@ _FEWEST_VOXELS = 24  # along each axis
 _VOLUMES = 0.5e-3, 5e-3  # m³ of a brain, perhaps with the face and the neck
 _SKULL, _SCALP = 0.006, 0.02  # m from the brain, within which they lie
 _DARK = 0.6  # of the brain's median: the skull's lower quartile is below this
-_BRIGHT = 0.4  # and the scalp's upper decile above this
-_ONE_PIECE = 0.7  # of a head's body. A rack of tubes has several alike
+_BRIGHT = 0.4  # of the brain's median: the scalp's upper decile is above this
+_ONE_PIECE = 0.7  # the least share of a head in its largest part. A rack of tubes has less
 
 
 def is_installed() -> bool:
+    """Tell whether the optional package deepbet is installed."""
     return find_spec("deepbet") is not None
 
 
 def has_scalp(image: Image, body: np.ndarray) -> bool:
-    """Whether a `body` on the image's grid has a skull and a scalp round it, if only in a slab."""
+    """Tell whether a skull and a scalp surround the mask `body`, which is on the image's grid.
+
+    The image may be only a slab of the head.
+    """
     # What lies in the body's hull is a tube in a bath, and no scalp.
     outside = ~hull_of(body)
     distances = ndimage.distance_transform_edt(outside, image.spacing)
@@ -40,7 +44,7 @@ def has_scalp(image: Image, body: np.ndarray) -> bool:
 
 
 def may_be_head(image: Image, body: np.ndarray) -> bool:
-    """Whether the `body` has a whole brain's size, and a scalp."""
+    """Tell whether the mask `body` has the size of a whole brain, and a scalp around it."""
     sides = np.array(body.shape) * image.spacing
     if min(body.shape) < _FEWEST_VOXELS or sides.min() < _SMALLEST_HEAD:
         return False
@@ -48,7 +52,7 @@ def may_be_head(image: Image, body: np.ndarray) -> bool:
 
 
 def brain_in(image: Image) -> Image | None:
-    """The share of each voxel that is brain, or None if the network finds none."""
+    """Find the share of each voxel that is brain, or give None if the network finds no brain."""
     from deepbet import BrainExtraction  # an extra: the caller says so if it is missing
 
     grid = Grid(image.values.shape, image.affine)

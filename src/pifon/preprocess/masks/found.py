@@ -1,4 +1,4 @@
-"""A mask from the scan's own image, or from the reference."""
+"""Finding a mask from the scan's magnitude image, or from the anatomical image."""
 
 from dataclasses import replace
 
@@ -25,7 +25,7 @@ _COMPARABLE = 0.3  # of the largest part's volume, which another needs in order 
 
 
 def signal_mask(image: np.ndarray) -> np.ndarray:
-    """The voxels that stand out from the background's noise; all, if there is no background."""
+    """Find the voxels above the background's noise. Without a background, take all above zero."""
     # The square root keeps bright CSF from being taken for the only signal.
     roots = np.sqrt(image.clip(0, np.percentile(image, 99.5)))
     if np.ptp(roots) <= 0.01 * roots.max():
@@ -37,7 +37,10 @@ def signal_mask(image: np.ndarray) -> np.ndarray:
 
 
 def all_signal(image: np.ndarray) -> np.ndarray:
-    """Every part that stands out from the noise, however dim, out to half its own brightness."""
+    """Find every part that is above the noise, however dim it is.
+
+    Each part's edge lies where the image falls to half of that part's own brightness.
+    """
     signal = signal_mask(image)
     if not signal.all():
         faintest = max(_NOISE * np.median(image[~signal]), _AIR * np.median(image[signal]))
@@ -51,7 +54,7 @@ def all_signal(image: np.ndarray) -> np.ndarray:
 
 
 def with_own_mask(scan: Body) -> Body:
-    """From the image: a head's brain, or else all that gives signal."""
+    """Find the mask from the magnitude image: a head's brain, or else all that has signal."""
     assert scan.image is not None
     own, present = own_image(scan), scan.mask
     body = body_mask(own.values, own.spacing)
@@ -61,12 +64,15 @@ def with_own_mask(scan: Body) -> Body:
         return scan
     if not is_head:
         return replace(scan, mask=body).noting("with no --mask, the body is all that gives signal")
-    note = "with no --mask, the body is taken from the image, without what seems to be a scalp"
+    note = "with no --mask, the body is taken from the magnitude image, without the apparent scalp"
     return replace(scan, mask=body).noting(note)
 
 
 def with_walls_left_out(scan: Body) -> Body:
-    """In a head, what is dark and thin is a band of balanced SSFP, or CSF."""
+    """Remove the dark walls between compartments from the scan's mask, unless the body is a head.
+
+    In a head, a thin and dark sheet is CSF or a band of balanced SSFP, and not a wall.
+    """
     own = own_image(scan)
     mask = scan.mask.reshape(own.values.shape)
     parted = without_walls(mask, own.values, own.spacing)
@@ -77,14 +83,16 @@ def with_walls_left_out(scan: Body) -> Body:
 
 
 def own_image(scan: Body) -> Image:
+    """Give the scan's magnitude image as an `Image` with three axes."""
     assert scan.image is not None
     return Image(scan.image.reshape(scan.grid.volume_shape), scan.grid.affine)
 
 
 def body_mask(image: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The largest compact parts that give a signal, with their holes filled.
+    """Find the largest compact parts that give a signal, and fill their holes.
 
-    In a head that is the brain with its CSF, since the skull is dark and the scalp thin.
+    In a head, the result is the brain with its CSF, since the skull is dark and the scalp thin.
+    `spacing` holds the voxel's sides in m.
     """
     image = np.atleast_3d(np.nan_to_num(image)).astype(np.float32)
     signal = signal_mask(image)
@@ -104,7 +112,7 @@ def body_mask(image: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 
 
 def _shading(image: np.ndarray, where: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """The local brightness of the tissue in `where`."""
+    """Estimate the local brightness of the tissue in `where`."""
     capped = np.minimum(image, 1.3 * np.median(image[where]))
     total, share = (
         ndimage.gaussian_filter(values, _SHADING / spacing)
@@ -114,7 +122,11 @@ def _shading(image: np.ndarray, where: np.ndarray, spacing: np.ndarray) -> np.nd
 
 
 def with_brain_mask(scan: Body, present: np.ndarray) -> Body:
-    """In place of a `body_mask`, which takes in the face and the neck, if the body is a head."""
+    """Replace the mask by the brain that deepbet finds, if the body is a head.
+
+    The mask from `body_mask` may take in the face and the neck. `present` is True in the voxels
+    that have data.
+    """
     assert scan.image is not None
     own = own_image(scan)
     if not brain.may_be_head(own, scan.mask.reshape(own.values.shape)):
@@ -127,10 +139,10 @@ def with_brain_mask(scan: Body, present: np.ndarray) -> Body:
                 'Give a --mask, or install pifon with its extra, as in pip install ".[brain]".',
             )
         )
-    sources = {"the image": own}
+    sources = {"the magnitude image": own}
     if scan.reference is not None and scan.registration is not None:
         reference = scan.original("reference") or own._replace(values=scan.reference)
-        sources = {"the reference": reference} | sources
+        sources = {"the anatomical image": reference} | sources
     for name, source in sources.items():
         if found := brain.brain_in(source):
             mask = (on_grid(found, scan.grid, order=1) > 0.5) & present
@@ -138,14 +150,17 @@ def with_brain_mask(scan: Body, present: np.ndarray) -> Body:
                 mask & (scan.image > _AIR * np.median(scan.image[scan.mask]))
             )
             if brain.may_be_head(own, mask):
-                note = f"it is a head, so the mask is the brain that deepbet finds in {name}"
+                note = f"the body is a head, so the mask is the brain that deepbet finds in {name}"
                 scan = replace(scan, protocol={**scan.protocol, "body": "brain", "mask": "deepbet"})
                 return replace(scan, mask=_with_outer_csf(mask, scan)).noting(note)
     return scan
 
 
 def _with_outer_csf(mask: np.ndarray, scan: Body) -> np.ndarray:
-    """deepbet learnt on images with dark CSF, and leaves out much of it where it is bright."""
+    """Add the bright CSF around the brain to deepbet's mask.
+
+    deepbet was trained on images with dark CSF, and leaves out much of the CSF where it is bright.
+    """
     assert scan.image is not None
     contrast = scan.image[mask] / _shading(scan.image, mask, scan.grid.spacing)[mask]
     if np.quantile(contrast, 0.98) < _FLUID:  # what is bright out there is the scalp

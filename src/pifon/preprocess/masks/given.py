@@ -1,4 +1,4 @@
-"""Where a mask belongs, and what is told of one that does not fit the scan."""
+"""Placing a mask that the user gave, and warning of a mask that does not fit the scan."""
 
 from dataclasses import replace
 
@@ -17,23 +17,28 @@ from pifon.preprocess.masks import brain
 from pifon.preprocess.masks.found import all_signal, own_image, signal_mask
 
 _SPECK = 30  # voxels
-_PLAINLY = 0.02  # of a mask: so much more of it lies in the dark if it is in the wrong place
+_MISPLACED = 0.02  # of a mask: a misplaced mask has this much more in dark voxels
 _MUCH_AIR = 0.07  # of a mask
 
 
 def with_mask_in_place(scan: Body, mask: Image, motion: np.ndarray) -> Body:
-    """Moved with the reference unless it has the phase's voxels, or as the image plainly shows."""
+    """Move the user's mask by the anatomical image's (4, 4) `motion`, if it belongs to that image.
+
+    A mask on the phase's voxels stays, and a mask on any other grid moves. Either choice is
+    reversed if it would leave clearly more of the mask in the dark parts of the magnitude image.
+    """
     if scan.image is None or np.array_equal(motion, np.eye(4)):
         return scan
     moved = on_grid(mask._replace(affine=motion @ mask.affine), scan.grid, order=0) > 0
     dark = ~signal_mask(scan.image)
     gain = dark[scan.mask].mean() - dark[moved].mean() if moved.any() else -1
-    if gain > _PLAINLY * (1 if is_reordering(mapping_onto(mask, scan.grid)) else -1):
+    if gain > _MISPLACED * (1 if is_reordering(mapping_onto(mask, scan.grid)) else -1):
         return replace(scan, mask=moved).noting("the mask is moved with the reference")
     return scan
 
 
-def told_of_air(scan: Body) -> Body:
+def with_air_warning(scan: Body) -> Body:
+    """Warn if much of the mask lies in the air around the body."""
     if scan.image is None:
         return scan
     air = ~hull_of(all_signal(own_image(scan).values)).reshape(scan.mask.shape)
@@ -43,13 +48,18 @@ def told_of_air(scan: Body) -> Body:
         Remark(
             "mask",
             f"{share:.0%} of the mask lies in the air around the body, where the map means "
-            "nothing. If it was drawn on another image, give that one as --reference.",
+            "nothing. If the mask was drawn on another image, give that image as --reference.",
         )
     )
 
 
-def told_what_is_left_out(scan: Body, is_given: bool) -> Body:
-    """It is worth a warning, unless the user's mask or a head's scalp explains it."""
+def with_omissions_reported(scan: Body, is_given: bool) -> Body:
+    """Report the labels, regions and voxels with signal that the mask leaves out.
+
+    A region outside the mask always gives a warning. The rest gives only a note if the user gave
+    the mask (`is_given`) or the body has a scalp. A scalp also marks the body as a brain in the
+    protocol.
+    """
     lost = []
     for name, numbers in (("label", scan.labels), ("region", scan.regions)):
         if numbers is not None:

@@ -23,13 +23,24 @@ _BAND = 2  # voxels to either side of a change of sign, in which the phase swing
 def from_cycles(
     phases: list[np.ndarray], images: list[np.ndarray], degrees: list[float], where: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The transceive phase up to a constant, and its inverse variance, at the voxels of `where`."""
+    """Combine the phase cycles of balanced SSFP into one transceive phase.
+
+    Args:
+        phases: Each cycle's phase in rad, on the scan's grid.
+        images: Each cycle's magnitude image, or none at all.
+        degrees: Each cycle's RF phase increment in degrees.
+        where: The mask of the voxels to combine.
+
+    Returns:
+        The transceive phase in rad, up to a constant, and its inverse variance in any scale. Both
+        run over the voxels of `where`.
+    """
     if len(degrees) != len(phases):
-        raise InputError(f"--phase-increments needs one for each of the {len(phases)} phases.")
+        raise InputError(f"Give --phase-increments, one for each of the {len(phases)} phases.")
     if len({angle % 360 for angle in degrees}) < FEWEST_CYCLES:
         raise InputError(
-            f"--phase-increments needs {FEWEST_CYCLES} different increments, in degrees. Of fewer "
-            "cycles, give the one with the fewest bands."
+            f"--phase-increments needs {FEWEST_CYCLES} different increments, in degrees. If you "
+            "have fewer cycles, give only the cycle with the fewest bands."
         )
     sizes = np.array([image[where] for image in images] or np.ones((len(phases), where.sum())))
     squares = sizes**2 * np.exp(2j * np.array([phase[where] for phase in phases]))
@@ -47,7 +58,15 @@ def from_cycles(
 
 
 def without_bands(phase: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Unwrapped, with the half turn beyond each band taken out; and the voxels near the bands."""
+    """Unwrap a phase of balanced SSFP, and remove the half turn that lies beyond each band.
+
+    Args:
+        phase: The phase of one cycle in rad, with NaN where it is missing.
+        mask: The body, of the same shape.
+
+    Returns:
+        The unwrapped phase in rad, and a mask of the voxels near the bands.
+    """
     smooth = unwrap(2 * phase, mask) / 2
     sign = np.nan_to_num(np.round((smooth - phase) / (TURN / 2)) % 2 * 2 - 1)
     size = 2 * _BAND + 1

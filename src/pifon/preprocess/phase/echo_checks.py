@@ -11,22 +11,28 @@ from pifon.physics.fat import fat_signal
 from pifon.preprocess.phase.echoes import Echo, Line, line_through, local_mean
 from pifon.preprocess.tools.noise import robust_sd
 
-# The line fails if its local residual exceeds so many rad in such a share of the body. Beside air,
-# B0 changes within a voxel and bends the line a little in any head.
+# The line fails if its local residual exceeds a key (in rad) in more than that key's share of the
+# body. Beside air, B0 changes within a voxel and bends the line a little in any head.
 _LIMITS = {0.04: 0.15, 0.4: 0.015}
 _SIGNIFICANT = 4.0  # times the noise of a local mean
 _MOST_PERMUTED = 3  # echoes, of which every order is tried
 _BRIGHTER = 0.01  # in ln |S|, by which the last echo of the whole body must not exceed the first
 _FAT_FRACTIONS = np.r_[0.02:0.48:0.02, 0.54:1.01:0.04]  # half of each would cancel an echo
-_FAT_SHARE = 0.08  # of the body. Beside air, a few percent of a brain decay in a like way
+_FAT_SHARE = 0.08  # of the body. Beside air, a few percent of a brain decay in a similar way
 _FAT_BEAT = 0.025  # in ln |S|: the least that counts as the beat of fat against water
 _EXPLAINED = 0.8  # of the beat's square
 
 
 def checked_line(echoes: list[Echo], where: np.ndarray) -> tuple[Line, list[Remark]]:
-    """Fit the line through the echoes that agree with one, and say what was wrong with the others.
+    """Fit a line through the echoes' phases, and leave out echoes that do not follow the line.
 
-    The `echoes` are in the order of their times, and their weights are their squared images.
+    Args:
+        echoes: The echoes in the order of their times. Their weights are their squared magnitude
+            images.
+        where: The mask of the voxels that the echoes run over.
+
+    Returns:
+        The line, and warnings that say what was wrong with the echoes.
     """
     line = line_through(echoes, where)
     sizes = np.log([echo.weight for echo in echoes]) / 2
@@ -35,7 +41,7 @@ def checked_line(echoes: list[Echo], where: np.ndarray) -> tuple[Line, list[Rema
     if failing or (len(echoes) == 3 and failing_share(line_through(echoes, where, False), where)):
         _refuse_another_order(echoes, sizes, where)
     if not failing:
-        return line, _of_brightness(sizes)
+        return line, _decay_warnings(sizes)
 
     for kept in _subsets(len(echoes)):
         trial = line_through([echoes[n] for n in kept], where, bipolar=len(kept) > 3)
@@ -43,8 +49,8 @@ def checked_line(echoes: list[Echo], where: np.ndarray) -> tuple[Line, list[Rema
             return trial, [_left_out(echoes, kept, failing)]
     text = (
         f"In {failing:.0%} of the body the echoes' phases do not follow a line, so the phase at "
-        "time zero is in doubt. Check the echo times and the order of the files. Fat, motion and "
-        "a spoilt echo also do this."
+        "time zero may be wrong. Check the echo times and the order of the files. Fat, motion or "
+        "a corrupted echo can also cause this."
     )
     return line, [Remark("echoes", text)]
 
@@ -54,7 +60,7 @@ def failing_share(line: Line, where: np.ndarray) -> float:
     if len(line.residuals) < 3:
         return 0.0
     local = np.array([local_mean(each, where) for each in line.residuals])
-    # Noise is not alike in neighbours, so scrambled signs leave only that.
+    # Noise is independent between neighbours, so random signs leave only noise in a local mean.
     signs = np.random.default_rng(0).choice([-1, 1], line.residuals.shape[1])
     noise = max(
         robust_sd(local_mean(signs * (r - m), where))
@@ -66,7 +72,10 @@ def failing_share(line: Line, where: np.ndarray) -> float:
 
 
 def _subsets(count: int) -> Iterator[list[int]]:
-    """List the echoes to keep: all but one, and then the early ones. A check needs three."""
+    """List the sets of echoes to try: all but one echo, then only the early echoes.
+
+    Each set has at least three echoes, since fewer cannot test a line.
+    """
     for left_out in reversed(range(count)) if count > 3 else ():
         yield [n for n in range(count) if n != left_out]
     for kept in range(count - 2, 2, -1):
@@ -74,15 +83,17 @@ def _subsets(count: int) -> Iterator[list[int]]:
 
 
 def _left_out(echoes: list[Echo], kept: list[int], share: float) -> Remark:
+    """Write the warning about the echoes that are not among those `kept`."""
     bad = [f"{n + 1} ({1e3 * e.time:.4g} ms)" for n, e in enumerate(echoes) if n not in kept]
     text = (
         f"Echo {listed(bad)} is left out. It strays from the line through the other echoes in "
-        f"{share:.0%} of the body, as a poor combination of coils or a wrong echo time does."
+        f"{share:.0%} of the body, as happens with poorly combined coils or a wrong echo time."
     )
     return Remark("echoes", text)
 
 
 def _refuse_another_order(echoes: list[Echo], sizes: np.ndarray, where: np.ndarray) -> None:
+    """Raise an error if the echoes follow a line in another order than the given order."""
     count = len(echoes)
     by_brightness = tuple(np.argsort(-np.median(sizes, 1), kind="stable").tolist())
     others = permutations(range(count)) if count <= _MOST_PERMUTED else _swaps(count)
@@ -99,27 +110,31 @@ def _refuse_another_order(echoes: list[Echo], sizes: np.ndarray, where: np.ndarr
 
 
 def _swaps(count: int) -> Iterator[tuple[int, ...]]:
+    """List likely wrong orders: two neighbours swapped, or file names sorted as text."""
     for first in range(count - 1):
         yield *range(first), first + 1, first, *range(first + 2, count)
     yield tuple(sorted(range(count), key=lambda n: str(n + 1)))  # as a shell sorts echo10 and echo2
     yield tuple(np.argsort(sorted(range(count), key=lambda n: str(n + 1))).tolist())
 
 
-def _of_brightness(sizes: np.ndarray) -> list[Remark]:
-    """Reversed echoes follow a line just as well, and only their decay tells."""
+def _decay_warnings(sizes: np.ndarray) -> list[Remark]:
+    """Warn if the last echo is brighter than the first. `sizes` is ln |S|, (echoes, voxels).
+
+    Echoes in the reverse order follow a line just as well, so only their decay shows the mistake.
+    """
     rises = sizes[-1] - sizes[0]
     if (rise := np.median(rises)) < max(_BRIGHTER, _SIGNIFICANT * rises.std() / len(rises) ** 0.5):
         return []
     text = (
         f"The last echo's image is {np.expm1(rise):.0%} brighter than the first one's, although a "
         "signal decays. If the echoes are in the reverse order, the map is wrong: check the echo "
-        "times against the files. Fat, or a scale for each file, also does this."
+        "times against the files. Fat, or a different scale in each file, can also cause this."
     )
     return [Remark("echoes", text)]
 
 
 def shows_fat(echoes: list[Echo], where: np.ndarray, frequency: float) -> bool:
-    """Tell whether ln |S| strays from a decay in much of the body, as fat would make it."""
+    """Tell whether ln |S| differs from a plain decay in much of the body, as it does with fat."""
     sizes = np.log([echo.weight for echo in echoes]) / 2
     times = np.array([echo.time for echo in echoes])
     if len(times) < 3:

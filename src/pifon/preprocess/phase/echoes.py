@@ -1,8 +1,8 @@
-"""Echoes extrapolated to an echo time of zero.
+"""Extrapolating the phases of gradient echoes to an echo time of zero.
 
     φ(echo) = φ + 2π f TE ± p / 2
 
-f is B0's offset, and p is smooth: what a bipolar readout adds to every other echo.
+f is B0's offset, and p is the smooth phase that a bipolar readout adds to every other echo.
 """
 
 from itertools import pairwise
@@ -20,7 +20,7 @@ _CUT = 0.6  # rad, by which the wrap is moved from π, so that a half turn has o
 
 
 class Echo(NamedTuple):
-    """Arrays run over the measured voxels."""
+    """One echo's phase, weight and time. The arrays run over the measured voxels."""
 
     phase: np.ndarray  # rad, wrapped or not
     weight: np.ndarray  # its inverse variance, in any scale
@@ -28,17 +28,21 @@ class Echo(NamedTuple):
 
 
 def difference(later: Echo, earlier: Echo, where: np.ndarray) -> np.ndarray:
-    """Continuous in space, and so right up to whole turns that are the same everywhere."""
+    """Compute the phase of `later` minus that of `earlier` in rad, unwrapped in space.
+
+    The result is right up to a number of whole turns that is the same in all voxels of `where`.
+    """
     return unwrap(scatter(wrapped(later.phase - earlier.phase), where), where)[where]
 
 
 def smooth(values: np.ndarray, where: np.ndarray, degree: int) -> np.ndarray:
+    """Fit a polynomial robustly to `values` at the voxels of `where`, and give its values there."""
     basis = smooth_basis(np.argwhere(where).astype(float), degree)
     return basis @ robust_fit(basis, values)
 
 
 class Line(NamedTuple):
-    """What a line through the echoes gives."""
+    """The result of fitting a line through each voxel's phases against the echo time."""
 
     at_zero: Echo
     residuals: np.ndarray  # (echoes, voxels) in rad
@@ -52,9 +56,12 @@ def local_mean(values: np.ndarray, where: np.ndarray, size: int = 5) -> np.ndarr
 
 
 def line_through(echoes: list[Echo], where: np.ndarray, bipolar: bool = True) -> Line:
-    """Fit a weighted line through each voxel's echoes, which are in order.
+    """Fit a weighted line through each voxel's phases against the echo time.
 
-    `where` has their voxels. With `bipolar`, every other echo may have a smooth phase of its own.
+    Args:
+        echoes: The echoes in the order of their times.
+        where: The mask of the voxels that the echoes run over.
+        bipolar: Whether every other echo may have a smooth phase of its own.
     """
     times, weights = np.array([e.time for e in echoes]), np.array([e.weight for e in echoes])
     steps = _steps([difference(b, a, where) for a, b in pairwise(echoes)], np.diff(times))
@@ -77,7 +84,11 @@ def line_through(echoes: list[Echo], where: np.ndarray, bipolar: bool = True) ->
 
 
 def _steps(differences: list[np.ndarray], gaps: np.ndarray) -> list[np.ndarray]:
-    """With the whole turns that one frequency explains best. Of two alike, the lower is taken."""
+    """Add to each phase difference the whole turns with which one frequency explains all best.
+
+    `differences` are in rad, and `gaps` are the times between the echoes in s. If two frequencies
+    fit equally well, the frequency nearer to zero is taken.
+    """
     means = np.mean(differences, 1)
     rates = np.linspace(-TURN, TURN, 2001)[:, None] / gaps.min()
     errors = wrapped(means - rates * gaps)
@@ -89,7 +100,11 @@ def _steps(differences: list[np.ndarray], gaps: np.ndarray) -> list[np.ndarray]:
 
 
 def _polarity(totals: np.ndarray, times: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """± p / 2 for each echo. They alternate in the list, or on a train of which some are absent."""
+    """Estimate the bipolar readout's phase ± p / 2 in rad, as (echoes, voxels).
+
+    The sign alternates either along the list of echoes, or along an evenly spaced train from which
+    some echoes are absent. `totals` holds each echo's phase minus the first echo's.
+    """
     places = (times - times[0]) / np.diff(times).min()
     trials = []
     orders = [places.round()] if np.allclose(places, places.round(), atol=0.05) else []
@@ -109,7 +124,11 @@ def _polarity(totals: np.ndarray, times: np.ndarray, where: np.ndarray) -> np.nd
 def _line(
     times: np.ndarray, phases: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Its value at zero, its slope, and the first one's inverse variance."""
+    """Fit a weighted line through `phases` (echoes, voxels) in rad against `times` in s.
+
+    Give the line's value at time zero, its slope in rad/s, and the inverse variance of the value at
+    time zero.
+    """
     total = weights.sum(0)
     centre = times @ weights / total
     offsets = times[:, None] - centre

@@ -14,31 +14,34 @@ _SIGNIFICANT = 3.0  # standard errors
 _ANATOMY = 0.003  # rad: what anatomy leaves in a slice's median third difference
 _LONGEST_SEAM = 25  # voxels in one piece: a dark spot leaves fewer
 _NOISY = 0.05  # of the voxels
-_JUMP, _ABRUPT = 2.0, 0.4  # rad between neighbours; and so many of those for each voxel of a seam
+_JUMP, _ABRUPT = 2.0, 0.4  # a jump in rad between neighbours; a band's jumps per voxel of a seam
 SINGLE_ECHO = Remark(
     "single-echo",
     "The phase is of a single gradient echo, and so holds B0 as well as the RF field. The map will "
     "be wrong. Give all the echoes, or the phase of a spin echo or of balanced SSFP.",
 )
 OF_AN_ARRAY = (
-    "The phase of a receive array passes for conductivity, so the map is unreliable. Export the "
-    "uncombined coils and add --combine-coils, or receive with the body coil."
+    "The phase of a receive array is mistaken for conductivity, so the map is unreliable. Export "
+    "the uncombined coils and add --combine-coils, or receive with the body coil."
 )
 BANDS = Remark(
     "bands",
     "Bands of balanced SSFP cross much of the body. The maps rest on little data around them, as "
-    "the report's weights show. A better shim or a shorter TR has fewer; phase cycles, none.",
+    "the report's weights show. A better shim or a shorter TR gives fewer bands, and phase "
+    "cycling removes them.",
 )
 
 
 class SliceOffsets(NamedTuple):
+    """The constant phase offsets of the slices along one axis."""
+
     axis: int
     offsets: np.ndarray  # rad, for each slice: all but their smooth part, which looks like tissue
     spread: float  # rad: their standard deviation
 
 
 def alternating_axis(phase: np.ndarray) -> int | None:
-    """The axis along which every other slice is turned by π, if any. NaN is not measured."""
+    """Find the axis along which every other slice is turned by π, if any. NaN is ignored."""
     for axis in range(phase.ndim):
         steps = np.diff(phase, axis=axis)
         if np.isfinite(steps).any() and np.nanmean(np.cos(steps)) < -0.5:
@@ -47,7 +50,15 @@ def alternating_axis(phase: np.ndarray) -> int | None:
 
 
 def slice_offsets(phase: np.ndarray, expected_axis: int | None) -> SliceOffsets | None:
-    """Along the axis that clearly has them, or else `expected_axis`. `phase` is unwrapped."""
+    """Estimate each slice's phase offset, along the axis that clearly has such offsets.
+
+    Args:
+        phase: The unwrapped phase in rad, with three axes and NaN where it is missing.
+        expected_axis: The axis to use if no axis clearly has offsets, or None.
+
+    Returns:
+        The offsets, or None if there is no axis to use or it has too few slices.
+    """
     found = {axis: _offsets_along(phase, axis) for axis in range(3)}
     clear = [offsets for offsets, is_clear in found.values() if offsets and is_clear]
     if clear:
@@ -56,7 +67,10 @@ def slice_offsets(phase: np.ndarray, expected_axis: int | None) -> SliceOffsets 
 
 
 def _offsets_along(phase: np.ndarray, axis: int) -> tuple[SliceOffsets | None, bool]:
-    """From third differences, to which the RF phase adds little. Also whether they stand out."""
+    """Estimate the slices' offsets along one axis, and tell whether they are significant.
+
+    The estimate uses third differences across the slices, to which the RF phase adds little.
+    """
     size = phase.shape[axis]
     if size < _FEWEST_SLICES:
         return None, False
@@ -80,7 +94,7 @@ def _offsets_along(phase: np.ndarray, axis: int) -> tuple[SliceOffsets | None, b
 
 
 def noisy_share(phase: np.ndarray) -> float:
-    """Of the measured voxels, those around which the phase looks random."""
+    """Compute the share of the measured voxels around which the phase looks random."""
     bends = np.diff(phase, 2, axis=int(np.argmax(phase.shape)))
     known = np.isfinite(bends)
     once, twice, count = (
@@ -92,7 +106,11 @@ def noisy_share(phase: np.ndarray) -> float:
 
 
 def has_bands(phase: np.ndarray) -> bool:
-    """Of an unwrapped phase. A fringe line is abrupt only along its end, and a band throughout."""
+    """Tell whether an unwrapped phase in rad has bands of balanced SSFP.
+
+    An open fringe line also leaves steps, but it is abrupt only at its end, while a band is abrupt
+    throughout.
+    """
     steps = [np.diff(phase, axis=axis, append=np.nan) for axis in range(3)]
     jumps = np.any([np.abs(wrapped(each)) > _JUMP for each in steps], 0)
     remaining = np.any([np.abs(wrapped(2 * each)) > _JUMP for each in steps], 0)  # as in noise
@@ -101,18 +119,19 @@ def has_bands(phase: np.ndarray) -> bool:
 
 
 def _seams(phase: np.ndarray) -> np.ndarray:
+    """Find the voxels from which the phase steps by more than π to the next voxel."""
     steps = [np.diff(phase, axis=axis, append=np.nan) for axis in range(3)]
     return np.asarray(np.any([np.abs(each) > np.pi for each in steps], 0))
 
 
 def remaining_faults(phase: np.ndarray) -> list[str]:
-    """Warnings about an unwrapped phase."""
+    """Warn if an unwrapped phase is only noise in part of the body, or has an open fringe line."""
     if (share := noisy_share(phase)) > _NOISY:
         return [
             Remark(
                 "noise-in-mask",
                 f"The phase is only noise in {share:.0%} of the body, which spoils the maps. Give "
-                "a --mask that leaves the air out, or the scan's --image.",
+                "a --mask that leaves the air out, or give the magnitude image as --image.",
             )
         ]
     pieces, count = ndimage.label(seams := _seams(phase), np.ones((3, 3, 3)))
@@ -127,10 +146,12 @@ def remaining_faults(phase: np.ndarray) -> list[str]:
             "fringe-line",
             f"Steps of a whole turn remain after unwrapping, within the array's indices {box}. "
             "That is an open fringe line, as a poor combination of receive channels leaves. The "
-            "maps are wrong around it: combine the channels otherwise, or mask it out.",
+            "maps are wrong around it. Combine the channels in another way, or leave that region "
+            "out of the --mask.",
         )
     ]
 
 
 def _longest_seam(phase: np.ndarray) -> float:
+    """Give the size in voxels from which a seam counts as a fault. It is smaller in a slice."""
     return _LONGEST_SEAM ** (0.5 if 1 in phase.shape else 1)

@@ -1,6 +1,7 @@
-"""What part of k-space a scan acquired, and how it was filtered.
+"""Finding what part of k-space a scan acquired, and how it was filtered.
 
-The image's own spectrum shows where the acquisition ends. A window shows in that of the noise,
+The image's own spectrum shows where the acquisition ends. A filter's window h shows in the power
+spectrum of the noise,
 
     S(k) = h(k)² · (noise + anatomy + ringing) + leakage,
 
@@ -19,7 +20,7 @@ from pifon.data.kspace import BROAD, KSpace, Window
 _FEWEST_VOXELS = 16  # along an axis, for it to have a spectrum
 _LEAST_NOISE = 2e-4  # of the signal: an image with less shows no filter
 _STEP = np.log(10)  # by which ln S falls, at the least, where the acquisition ends
-_REACHES = 0.4, 0.8  # a longer one is too like a window to be taken for zero filling
+_REACHES = 0.4, 0.8  # of the Nyquist limit: a longer reach cannot be told from a window
 _SMOOTH = 2.0  # voxels: the standard deviation of the Gaussian that parts signal from detail
 _LOWEST = 0.25  # wave number, below which that Gaussian has taken the noise away too
 _QUIET, _FEWEST_QUIET = 0.25, 1000  # a share of the voxels that are not blank, and a number
@@ -30,7 +31,15 @@ _WORTHWHILE = 0.015  # of the mean error of ln S, which the window of each axis 
 
 
 def find_kspace(image: np.ndarray, spacing: np.ndarray) -> KSpace:
-    """Of a complex image with three axes, which is zero or NaN where it is blank."""
+    """Detect zero filling, partial Fourier, an elliptical shutter and a filter in an image.
+
+    Args:
+        image: The complex image, (x, y, z). It is zero or NaN where it is blank.
+        spacing: The voxel's sides in m, (3,).
+
+    Returns:
+        The response in k-space. If the image shows too little, it is that of an unfiltered scan.
+    """
     image = np.nan_to_num(image).astype(np.complex64)
     axes = [axis for axis, size in enumerate(image.shape) if size >= _FEWEST_VOXELS]
     smooth = ndimage.gaussian_filter(image, _SMOOTH, axes=axes)
@@ -55,17 +64,18 @@ def find_kspace(image: np.ndarray, spacing: np.ndarray) -> KSpace:
 
 
 def _spectrum(values: np.ndarray, taper: np.ndarray) -> np.ndarray:
+    """Compute the power spectrum of the values within the soft region `taper`."""
     return np.abs(fft.fftn(taper * values)) ** 2 / np.sum(taper**2)
 
 
 def _tapered(region: np.ndarray, voxels: float, axes: list[int]) -> np.ndarray:
-    """A sharp edge would leak power into the empty parts of k-space."""
+    """Soften a region's edge, since a sharp edge would leak power into empty parts of k-space."""
     share = ndimage.gaussian_filter(region.astype(np.float32), voxels, mode="constant", axes=axes)
     return (2 * share - 1).clip(0) ** 2
 
 
 def _sides(power: np.ndarray, axis: int) -> np.ndarray:
-    """(2, lines): the mean of ln S from the centre outward, along the axis and against it."""
+    """Average ln S on each line from the centre outward, along and against `axis`: (2, lines)."""
     central = [np.abs(fft.fftfreq(size)) < 0.2 for size in power.shape]
     central[axis][:] = True
     profile = np.moveaxis(np.log(power[np.ix_(*central)]), axis, 0).mean((1, 2))
@@ -74,7 +84,11 @@ def _sides(power: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _extent(power: np.ndarray, noise: np.ndarray, axis: int) -> Window:
-    """It ends where the image's power falls most steeply, if the noise ends there too."""
+    """Find how far the acquisition reaches along `axis`, and any partial Fourier.
+
+    The acquisition ends where the image's spectrum `power` falls most steeply, if the spectrum of
+    the `noise` ends there too.
+    """
     sides = _sides(power, axis)
     of_noise = _sides(noise, axis)[0]
     either, half = sides.max(0), sides.shape[1] - 1
@@ -91,7 +105,7 @@ def _extent(power: np.ndarray, noise: np.ndarray, axis: int) -> Window:
 
 
 def _shutter(power: np.ndarray, windows: list[Window], axes: list[int]) -> tuple[int, ...]:
-    """The pair of axes in whose corners the power drops abruptly, if any."""
+    """Find the pair of axes in whose corners of k-space the power drops abruptly, if any."""
     waves = np.ix_(*(2 * fft.fftfreq(size) for size in power.shape))
     k = [np.abs(each) / window.reach for each, window in zip(waves, windows, strict=True)]
     steps: dict[tuple[int, ...], float] = {(): _STEP / 3}
@@ -108,13 +122,14 @@ def _shutter(power: np.ndarray, windows: list[Window], axes: list[int]) -> tuple
 
 
 def _quiet(noise: np.ndarray, known: np.ndarray, axes: list[int]) -> np.ndarray:
+    """Select the voxels well inside `known` where the local power of `noise` is lowest."""
     power = ndimage.gaussian_filter(noise**2, _SMOOTH, axes=axes)
     known = ndimage.uniform_filter(known.astype(np.float32), 5, axes=axes) > 0.85
     return known & (power <= np.quantile(power[known], _QUIET)) if known.any() else known
 
 
 def _binned(power: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Means over bins of |kx|, |ky| and |kz|, and those bins' wave numbers."""
+    """Average a spectrum over bins of |kx|, |ky| and |kz|. Also give the bins' wave numbers."""
     centres = []
     for axis, size in enumerate(power.shape):
         k = np.abs(2 * fft.fftfreq(size))
@@ -128,6 +143,7 @@ def _binned(power: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
 def _tapers(
     found: KSpace, power: np.ndarray, k: list[np.ndarray], spacing: np.ndarray, axes: list[int]
 ) -> Sequence[float]:
+    """Choose for each axis the taper with which the model of S fits the binned `power` best."""
     edges = [(each / w.reach) ** 2 for each, w in zip(k, found.windows, strict=True)]
     used = (sum(edges) > _LOWEST**2) & (found.response(*k) == 1)
     squares = np.array(sum((each / side) ** 2 for each, side in zip(k, spacing, strict=True)))
@@ -136,6 +152,7 @@ def _tapers(
     sources = np.c_[np.ones(used.sum()), squares[used] ** -2, squares[used] ** -3, ringing[used]]
 
     def cost(tapers: Sequence[float]) -> float:
+        """Compute the fit's mean error in ln S, plus a penalty for each axis that has a taper."""
         response = _with_tapers(found, tapers).response(*k)[used, None]
         rings = max(tapers) < BROAD
         terms = np.c_[sources[:, : 3 + rings] * response**2, sources[:, 0]] / power[used, None]
@@ -144,7 +161,11 @@ def _tapers(
         return float(np.abs(np.log(ratios)).mean() + _WORTHWHILE * np.count_nonzero(tapers))
 
     def candidates(axis: int) -> list[float]:
-        """Ringing that is the same in each slice passes for a broad window, but for its end."""
+        """List the tapers to try along an axis, with broad tapers only if the power falls enough.
+
+        Ringing that is the same in each slice looks like a broad window, except at the end of
+        k-space.
+        """
         line = np.log(np.moveaxis(power, axis, 0)[:, :2, :2].mean((1, 2)))
         waves = k[axis].ravel()
         falls = line[waves > _LOWEST].max() - line[-2:].min() > _STEP

@@ -1,4 +1,4 @@
-"""Phases of one echo time are averaged, once their values have shown them to be repeats."""
+"""Averaging phases of the same echo time, after a check that they really are repeats."""
 
 from functools import partial
 
@@ -14,7 +14,15 @@ _SAME_BRIGHTNESS = 0.1  # of the logarithm, in all but a tenth of the body
 
 
 def averaged(repeats: list[Echo], where: np.ndarray, is_balanced: bool) -> Echo:
-    """With equal weights, so that the ramps of opposite readout polarities cancel."""
+    """Average the phases of repeats, and raise an error if they differ too much to be repeats.
+
+    The weights are equal, so that the phase ramps of opposite readout polarities cancel.
+
+    Args:
+        repeats: The phases in rad and their weights, at the voxels of `where`.
+        where: The mask of the measured voxels.
+        is_balanced: Whether the sequence is balanced SSFP.
+    """
     first = repeats[0]
     differences = [difference(each, repeats[0], where) for each in repeats[1:]]
     for each, step in zip(repeats[1:], differences, strict=True):
@@ -24,7 +32,11 @@ def averaged(repeats: list[Echo], where: np.ndarray, is_balanced: bool) -> Echo:
 
 
 def _check(step: np.ndarray, brighter: np.ndarray, where: np.ndarray, is_balanced: bool) -> None:
-    """Of the difference of two phases, and of the logarithms of their images."""
+    """Raise an error if two acquisitions differ by more than repeats would.
+
+    `step` is the difference of their phases in rad, and `brighter` is the logarithm of the ratio of
+    their magnitude images.
+    """
     local = partial(local_mean, where=where)
     rest = wrapped(step - smooth(step, where, 1))
     is_flat = np.median(np.abs(local(rest))) < _ALIKE

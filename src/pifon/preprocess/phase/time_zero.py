@@ -19,9 +19,16 @@ _FITTING = 0.02  # of the signal's energy, which the model of water and fat may 
 def at_time_zero(
     by_time: list[list[Echo]], scan: Measurement, is_balanced: bool
 ) -> tuple[Echo, Measurement]:
-    """Extrapolate the echoes, of each of which there may be several repeats.
+    """Extrapolate the echoes' phases to an echo time of zero.
 
-    Give the phase at time zero, and the `scan` with its fat fraction and any warnings.
+    Args:
+        by_time: For each echo time, in rising order, the list of its repeats.
+        scan: The measurement, over whose measured voxels the echoes run.
+        is_balanced: Whether the sequence is balanced SSFP.
+
+    Returns:
+        The phase at time zero in rad with its weight, and the scan with any fat fraction and any
+        warnings.
     """
     where = scan.measured
     if len({len(repeats) for repeats in by_time}) > 1:
@@ -44,6 +51,11 @@ def at_time_zero(
 def _of_water_and_fat(
     trains: list[list[Echo]], scan: Measurement
 ) -> tuple[list[Echo], Measurement]:
+    """Separate water and fat in each train of echoes.
+
+    Give each train's phase at time zero, and the scan with a fat fraction and with the sum of water
+    and fat as its magnitude image.
+    """
     where = scan.measured.reshape(scan.grid.volume_shape)
     found = [separated(train, where, scan.grid.spacing, scan.frequency) for train in trains]
     total, fraction = (
@@ -68,13 +80,14 @@ def _of_water_and_fat(
         text = (
             f"The model of water and fat leaves {unexplained:.0%} of the echoes' signal "
             "unexplained, so the map may be wrong. Check the echo times and the order of the "
-            "files. Motion and noise also do this."
+            "files. Motion and noise can also cause this."
         )
         scan = scan.warning(Remark("echoes", text))
     return [each.at_zero for each in found], scan
 
 
 def _inseparable(scan: Measurement) -> Remark:
+    """Write the warning that the echo times cannot separate water from fat."""
     spacing = 1.15 * 128e6 / scan.frequency  # ms, in which fat turns by half a turn
     text = (
         "These echoes cannot separate water from fat. Fat shifts the phase of gradient echoes, so "

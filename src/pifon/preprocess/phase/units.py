@@ -1,4 +1,7 @@
-"""The stored value of one turn of a phase. Where it cannot be told, the user is asked."""
+"""Finding a phase's unit, as the stored value of one turn (2π).
+
+If the unit cannot be found, an error asks the user for it.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,17 +22,19 @@ TURNS = {
     SIEMENS: 4096.0,
     SIEMENS_SIGNED: 8192.0,
 }
-_OTHER_TURNS = 1.0, 2.0, 256.0, 3600.0, 36000.0, 65536.0  # that a measured one is rounded to
+_OTHER_TURNS = 1.0, 2.0, 256.0, 3600.0, 36000.0, 65536.0  # to round a measured turn to
 _IN_SIDECAR = {"rad": "radians", "deg": "degrees", "mrad": "milliradians"}
 _IN_SIDECAR |= {word: unit for unit in _IN_SIDECAR.values() for word in (unit, unit[:-1])}
-_SAME = 0.02  # two turns that differ by less are one
+_SAME = 0.02  # two turns count as equal if they differ by less than this share
 _FEWEST_WRAPS = 5
 _TISSUE, _CONCEIVABLE = (0.1, 3.0), (0.05, 4.0)  # S/m: ranges of a body's median
 
 
 class Turn(NamedTuple):
+    """The stored value of one turn (2π) of a phase, and how that value was found."""
+
     size: float
-    how: str  # it is known
+    how: str  # how the size was found, in words for the user
     warning: str = ""
 
     @property
@@ -39,14 +44,14 @@ class Turn(NamedTuple):
 
 
 def turn_of_wraps(phase: np.ndarray, measured: np.ndarray) -> float | None:
-    """The size of the wraps between two voxels of `measured`, if there are any."""
+    """Measure the size of the phase's wraps between `measured` voxels, if it has any."""
     known = np.where(measured, phase, np.nan)
     span = np.ptp(phase[measured])
     wraps, largest = [], 0.0
     for axis in range(phase.ndim):
         steps = np.moveaxis(np.diff(known, axis=axis), axis, 0)
         before, step, after = steps[:-2], steps[1:-1], steps[2:]
-        # A wrap is one great step amid small ones, which tell how much of it is the phase's own.
+        # A wrap is a large step between small steps, which give the phase's own slope there.
         is_wrap = (np.abs(step) > 0.7 * span) & (np.abs(before) + np.abs(after) < 0.25 * span)
         wraps.append(np.abs(step - (before + after) / 2)[is_wrap])
         largest = max(largest, np.fmax.reduce(np.abs(steps), None, initial=0))
@@ -66,7 +71,18 @@ def find_turn(
     options: ScanOptions,
     conductivity_with: Callable[[float], float],
 ) -> Turn:
-    """By the options, the sidecar and the values, in that order. Plausibility comes last."""
+    """Find the stored value of one turn from the options, else the sidecar, else the values.
+
+    Wraps that contradict the sidecar overrule it. As a last resort, the unit is chosen that gives a
+    plausible conductivity.
+
+    Args:
+        volume: The phase as it is stored.
+        measured: True in the body's voxels that have data.
+        wraps: The size of the phase's wraps in its stored unit, if it has any.
+        options: The user's choices.
+        conductivity_with: Gives the typical conductivity in S/m for a trial value of one turn.
+    """
     values = volume.array[measured]
     wraps = wraps or _turn_of_noise(volume.array[~measured])
     stated = _as_asked(volume, values, wraps, options) or _as_stated(volume, values)
@@ -81,12 +97,13 @@ def find_turn(
         warning = f"The phase is read as {stated.unit}, but it wraps as {found.unit} would."
         return stated._replace(warning=warning)
     warning = f"The sidecar gives the phase in {stated.unit}, but it wraps as {found.unit} would"
-    return found._replace(warning=f"{warning}, and is read so. --phase-units overrides that.")
+    return found._replace(warning=f"{warning}. The wraps decide, unless you give --phase-units.")
 
 
 def _as_asked(
     volume: Volume, values: np.ndarray, wraps: float | None, options: ScanOptions
 ) -> Turn | None:
+    """Give the turn that the user's options state, or None if they state none."""
     if options.phase_turn is not None:
         return Turn(options.phase_turn, "as asked")
     if options.phase_units != "siemens":
@@ -104,6 +121,7 @@ def _as_asked(
 
 
 def _as_stated(volume: Volume, values: np.ndarray) -> Turn | None:
+    """Give the turn of the unit in the sidecar, or None if that unit is absent or unreliable."""
     unit = _IN_SIDECAR.get(volume.sidecar.Units.lower())
     # dcm2niix may write "rad" beside numbers that still are the scanner's.
     if unit is None or (unit == "radians" and (is_whole(values) or np.ptp(values) > 100)):
@@ -112,6 +130,7 @@ def _as_stated(volume: Volume, values: np.ndarray) -> Turn | None:
 
 
 def _from_values(volume: Volume, values: np.ndarray) -> Turn | None:
+    """Infer the turn from the range of the values and the manufacturer, or give None."""
     low = values.min()
     high = values.max()
     whole = is_whole(values)
@@ -132,6 +151,7 @@ def _from_values(volume: Volume, values: np.ndarray) -> Turn | None:
 def _from_plausibility(
     volume: Volume, values: np.ndarray, conductivity_with: Callable[[float], float]
 ) -> Turn:
+    """Choose the only unit that gives a conductivity like tissue's, or raise an error."""
     conductivity = abs(conductivity_with(1.0))  # it goes as the inverse of the turn
     for low, high in (_TISSUE, _CONCEIVABLE):
         if fitting := [unit for unit, turn in TURNS.items() if low < conductivity / turn < high]:
@@ -139,8 +159,9 @@ def _from_plausibility(
     if len(fitting) != 1:
         raise InputError(
             f"{volume.address}: the unit of a phase that runs from {values.min():.4g} to "
-            f"{values.max():.4g} without wrapping cannot be told. Give --phase-units radians, "
-            "degrees, milliradians or siemens; or --phase-turn. A B0 map is no such phase."
+            f"{values.max():.4g} without wrapping cannot be determined. Give --phase-units "
+            "(radians, degrees, milliradians or siemens) or --phase-turn. Check too that the "
+            "file is not a B0 map, which cannot be used as the phase."
         )
     warning = (
         f"The phase is read as {fitting[0]} only because that gives a conductivity like tissue's, "
@@ -150,7 +171,7 @@ def _from_plausibility(
 
 
 def _turn_of_noise(outside: np.ndarray) -> float | None:
-    """Where there is no signal, the phase is spread evenly over exactly one turn."""
+    """Measure one turn outside the body, where a noisy phase is spread evenly over a turn."""
     outside = outside[np.isfinite(outside)]
     if len(outside) < 2000 or np.ptp(outside) == 0:
         return None
@@ -160,16 +181,18 @@ def _turn_of_noise(outside: np.ndarray) -> float | None:
 
 
 def _siemens(volume: Volume, values: np.ndarray) -> str:
+    """Tell which of Siemens's two ranges the values have, the signed or the unsigned range."""
     is_signed = np.nanmin(volume.array) < 0 or values.max() > 4095 or _is_doubled(values)
     return SIEMENS_SIGNED if is_signed else SIEMENS
 
 
 def _is_doubled(values: np.ndarray) -> bool:
-    """The header's scaling doubles Siemens's twelve bits, which leaves only even numbers."""
+    """Tell whether all values are even, as when the header's scaling doubles Siemens's 12 bits."""
     return is_whole(values / 2) and not is_whole(values / 4) and len(np.unique(values)) > 20
 
 
 def _rounded(turn: float) -> float:
+    """Round a measured turn to a commonly used value, if it is close to any."""
     known = [*TURNS.values(), *_OTHER_TURNS]
     return next((each for each in known if abs(turn / each - 1) < _SAME / 4), float(turn))
 

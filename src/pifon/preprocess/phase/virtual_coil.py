@@ -18,7 +18,7 @@ from pifon.preprocess.tools.bias import bias_field
 _SAMPLE = 20_000  # voxels, which suffice for a few dozen weights
 _DARKEST = 0.3  # of the voxels, from which the noise is estimated. They are air, if there is any
 _LOADING = 1e-4  # of each coil's noise variance, for coils that are not independent
-_RIDGE = 0.04  # a weaker one gives a flatter sum with more noise
+_RIDGE = 0.04  # a weaker ridge gives a flatter sum with more noise
 _STARTS, _ITERATIONS = 4, 100
 _FEW_COILS = 6  # fewer cannot surround a head
 _UNEVEN = 0.45  # see `unevenness`
@@ -53,10 +53,17 @@ def noise_covariance(image: np.ndarray) -> np.ndarray:
 
 
 def flat_weights(signals: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Find the weights, of unit length, whose sum of the whitened coils is flattest over `mask`.
+    """Find the coils' weights whose sum of the whitened coils is flattest over `mask`.
 
-    This is magnitude least squares: it minimises mean (|u·w| − 1)² + ridge |w|², where u is each
-    voxel's coils scaled to unit length.
+    This is magnitude least squares: it minimises mean (|u·w| − 1)² + ridge |w|², where u is the
+    vector of a voxel's coil signals, scaled to unit length.
+
+    Args:
+        signals: The whitened complex images, (echoes, x, y, z, coils).
+        mask: The body, (x, y, z).
+
+    Returns:
+        The complex weights w, (coils,), scaled to unit length.
     """
     voxels = np.argwhere(mask)[:: 1 + len(signals) * mask.sum() // _SAMPLE]
     samples = signals[:, *voxels.T].reshape(-1, signals.shape[-1])
@@ -67,7 +74,7 @@ def flat_weights(signals: np.ndarray, mask: np.ndarray) -> np.ndarray:
     adjoint = units.conj().T * (shares / shares.sum())
     gram = adjoint @ units
     projection = np.linalg.solve(gram + _RIDGE * np.eye(len(gram), dtype="f4"), adjoint)
-    # A null is a vortex, which no iteration undoes. So the array's main modes are each a start.
+    # A null is a vortex, which no iteration undoes. So each main mode of the array is a start.
     weights = np.linalg.eigh(gram)[1][:, -_STARTS:]
     for _ in range(_ITERATIONS):
         weights = projection @ np.sign(units @ weights)
@@ -84,7 +91,7 @@ def unevenness(body: Body) -> float:
     return float(np.log(shading * body.virtual_coil[body.mask].clip(0.02)).std())
 
 
-def judged(body: Body, coils: int) -> list[Remark]:
+def coil_warnings(body: Body, coils: int) -> list[Remark]:
     """Warn of a virtual coil that has a null in the body, is far from flat, or has few coils."""
     assert body.virtual_coil is not None
     inside = body.virtual_coil[body.mask]

@@ -21,9 +21,9 @@ from pifon.preprocess.phase.echoes import Echo, difference, local_mean, smooth
 from pifon.preprocess.tools.polynomials import robust_fit, smooth_basis
 from pifon.preprocess.tools.unwrap import TURN, unwrap
 
-_WIDEST = 5e-6  # of the Larmor frequency: B0 is sought within so much to either side
-_COARSE = 0.003  # m: B0 is sought on voxels at least this large, and refined on all
-_FIRST_DECAY = 40.0  # 1/s: the R2* with which it is sought
+_WIDEST = 5e-6  # of the Larmor frequency: B0 is sought within this range to either side
+_COARSE = 0.003  # m: B0 is sought on voxels at least this large, then refined in every voxel
+_FIRST_DECAY = 40.0  # 1/s: the R2* that is assumed while B0 is sought
 _SMOOTHNESS = 0.02  # of a voxel's signal energy, for each ppm by which B0 steps between neighbours
 _SHIMMED = 2e-4  # the same for each ppm of B0 itself, which only decides between equal fits
 _SAMPLE = 5000  # voxels, on which the sign of fat's shift and the polarity are chosen
@@ -34,7 +34,7 @@ _SEPARABLE = 0.25  # see `are_separable`
 
 
 class Separation(NamedTuple):
-    """Arrays run over the measured voxels."""
+    """The result of separating water and fat. Its arrays run over the measured voxels."""
 
     at_zero: Echo  # φ and its weight
     total: np.ndarray  # W + F
@@ -51,11 +51,12 @@ def are_separable(times: np.ndarray, frequency: float) -> bool:
 def separated(
     echoes: list[Echo], where: np.ndarray, spacing: np.ndarray, frequency: float
 ) -> Separation:
-    """Fit the model to each voxel.
+    """Separate water and fat in each voxel, and find their common phase at time zero.
 
     Args:
-        echoes: In the order of their times. Their weights are their squared magnitudes.
-        where: The voxels that they run over, as a mask with three axes.
+        echoes: The echoes in the order of their times. Their weights are their squared magnitude
+            images.
+        where: The voxels that the echoes run over, as a mask with three axes.
         spacing: The voxels' sides in m.
         frequency: The Larmor frequency in Hz.
     """
@@ -66,6 +67,7 @@ def separated(
     some = slice(None, None, 1 + len(signals) // _SAMPLE)
 
     def tried(fat: np.ndarray, polarity: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Fit a sample of the voxels. Give the cost, `fat` and the refined polarity."""
         hertz = search(_unipolar(signals, basis @ polarity), fat)[some]
         fit = _refined(signals[some], times, fat, hertz, basis[some], polarity)
         shares = np.sum(np.abs(fit.residuals) ** 2, 1) / (fit.energy + np.median(fit.energy) / 4)
@@ -99,6 +101,7 @@ class _Fit(NamedTuple):
 
 
 def _unipolar(signals: np.ndarray, polarity: np.ndarray) -> np.ndarray:
+    """Remove the bipolar readout's phase ± p / 2 from the signals. `polarity` is p in rad."""
     return np.asarray(signals * np.exp(-1j * np.outer(polarity, _signs(signals))))
 
 
@@ -114,7 +117,16 @@ def _refined(
     basis: np.ndarray,
     polarity: np.ndarray,
 ) -> _Fit:
-    """Take Gauss-Newton steps in each voxel's f and R2*, and in p = `basis` · `polarity`."""
+    """Refine each voxel's f and R2*, and the bipolar phase p, by Gauss-Newton steps.
+
+    Args:
+        signals: The complex echoes, (voxels, echoes).
+        times: The echo times in s, (echoes,).
+        fat: Fat's complex signal relative to water's, (echoes,).
+        hertz: The f to start from, in Hz, (voxels,).
+        basis: Smooth functions, (voxels, terms), such that p = `basis` · `polarity`.
+        polarity: The coefficients of p to start from, in rad, (terms,).
+    """
     rates, energy = 1j * TURN * hertz - _FIRST_DECAY, np.sum(np.abs(signals) ** 2, 1)
     damping = 1e-6 * np.median(energy) * np.diag([1, 1, 1, 0, 0]) + 1e-9 * np.eye(5)
     for _ in range(_STEPS):
@@ -124,7 +136,8 @@ def _refined(
         species *= np.exp(1j * phase)[:, None, None]
         model = (species @ amounts[..., None])[..., 0]
 
-        # By φ, f, R2*, W and F. They take up part of the residual, and part of any change of p.
+        # The derivatives by φ, f, R2*, W and F. These unknowns take up part of the residual,
+        # and part of any change of p.
         scaled = model * times / times[-1]
         slopes = np.dstack([1j * model, 1j * scaled, scaled, species])
         covariance = np.linalg.inv((slopes.conj().mT @ slopes).real + damping)
@@ -169,11 +182,22 @@ def _search(
     spacing: np.ndarray,
     frequency: float,
 ) -> np.ndarray:
-    """Find a smooth B0 without swaps, and give each voxel's f in Hz.
+    """Find a smooth B0 offset f without swaps of water and fat.
 
     One voxel fits nearly as well with water and fat swapped, so its neighbours must decide. As in
     the graph cuts of Hernando et al. (2010), the misfit of every trial f is weighed against the
     steps of f, here by semi-global matching (Hirschmüller 2008).
+
+    Args:
+        signals: The complex echoes without the bipolar phase, (voxels, echoes).
+        fat: Fat's complex signal relative to water's, (echoes,).
+        times: The echo times in s, (echoes,).
+        where: The mask of the voxels, with three axes.
+        spacing: The voxels' sides in m.
+        frequency: The Larmor frequency in Hz.
+
+    Returns:
+        f in Hz, (voxels,).
     """
     steps = np.ceil(_COARSE / spacing - 1e-6).astype(int)
     some = tuple(slice(None, None, step) for step in steps)
@@ -198,9 +222,10 @@ def _search(
 
 
 def _along_lines(costs: np.ndarray, axis: int, ramp: np.ndarray) -> np.ndarray:
-    """For each voxel and trial, give the least cost of a whole line along `axis` that has it.
+    """Compute the least cost of a whole line along `axis`, for each trial value in each voxel.
 
-    A step from one trial to another costs the difference of their values of `ramp`.
+    `costs` and the result have the shape (x, y, z, trials). A step from one trial to another
+    between neighbours costs the difference of their values of `ramp`.
     """
     lines, ramp = np.moveaxis(costs, axis, 0), ramp.astype(np.float32)
     total = lines.copy()
@@ -216,7 +241,11 @@ def _along_lines(costs: np.ndarray, axis: int, ramp: np.ndarray) -> np.ndarray:
 
 
 def _aliases(angular: np.ndarray, times: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """Give what φ lacks where evenly spaced echoes have let f jump by their own frequency."""
+    """Compute the correction of φ, in rad, for voxels whose B0 offset f is aliased.
+
+    Evenly spaced echoes leave f open by multiples of 1 / their spacing. `angular` is 2π f in rad/s,
+    and `times` are the echo times in s.
+    """
     gaps = np.diff(times)
     if np.ptp(gaps) > 0.05 * gaps.mean():
         return np.zeros(len(angular))

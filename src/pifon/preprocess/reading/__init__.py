@@ -1,1 +1,1 @@
-"""Reading a user's files into a `Measurement`. `scan.py` calls the rest."""
+"""Reading a user's files into a `Measurement`. The entry point is `scan.read_scan`."""

@@ -18,7 +18,7 @@ from pifon.preprocess.reading.placing import Placer
 _PARTS = "B1+ map", "magnitude image"
 _RF_MAP_OFFSET = 2048  # of Siemens's rf_map
 _FILLED = 0.02  # of the array, which a constant filling of the air takes at least
-_DARKEST = 0.08  # of a double-angle image's bright voxels: the ratio of darker ones is noise
+_DARKEST = 0.08  # of a double-angle image's bright voxels: in darker voxels the ratio is noise
 _CONSTANT = 1e-3  # of the median, between the 5th and the 95th percentile
 _CLIPPED = 0.2  # of the body
 
@@ -47,7 +47,10 @@ def read_b1_volume(addresses: list[str], notes: list[str]) -> Volume:
 
 
 def _double_angle(single: Volume, double: Volume) -> Volume:
-    """S(2α) / S(α) = 2 cos α, with full relaxation (Insko and Bolinger 1993)."""
+    """Compute the flip angle α in rad from two images, acquired at α and at 2α.
+
+    With full relaxation, S(2α) / S(α) = 2 cos α (Insko and Bolinger 1993).
+    """
     if index_map(double, single) is not None:
         raise InputError(f"{single.address} and {double.address} must share one grid.")
     first, second = np.abs(single.array), np.abs(double.array)
@@ -71,7 +74,7 @@ def placed_b1_map(volume: Volume, placer: Placer) -> Image:
 
 
 def checked_b1_map(b1_map: Image, volume: Volume, mask: np.ndarray, placer: Placer) -> Image:
-    """Warn of a map that is constant, clipped or above an offset. A known offset is removed."""
+    """Warn of a B1+ map that is constant, clipped or offset, and remove a known offset."""
     values = on_grid(b1_map, placer.grid, order=0)[mask]
     if not len(values := values[np.isfinite(values)]):
         return b1_map

@@ -1,4 +1,4 @@
-"""A scan's `Body`: its mask, given or found, and the anatomy that is brought onto it."""
+"""Building a scan's `Body`: its mask, given or found, and the anatomy on the scan's grid."""
 
 from dataclasses import replace
 
@@ -13,7 +13,11 @@ from pifon.io.volume import Volume
 from pifon.preprocess.anatomy.companions import carried, on_grid, with_anatomy
 from pifon.preprocess.anatomy.outlines import with_names, with_outlines
 from pifon.preprocess.masks.found import with_brain_mask, with_own_mask, with_walls_left_out
-from pifon.preprocess.masks.given import told_of_air, told_what_is_left_out, with_mask_in_place
+from pifon.preprocess.masks.given import (
+    with_air_warning,
+    with_mask_in_place,
+    with_omissions_reported,
+)
 from pifon.preprocess.reading.placing import Placer
 from pifon.preprocess.tools.gaps import without_gaps
 
@@ -23,7 +27,14 @@ _COVERED = 0.8  # of the body, which a map of the fat fraction must reach
 def read_body(
     options: ScanOptions, placer: Placer, present: np.ndarray, images: list[np.ndarray]
 ) -> Body:
-    """`present` is where there are data, and `images` are the scan's own."""
+    """Read or find the mask, and bring the anatomical image, labels and regions onto the scan.
+
+    Args:
+        options: The user's files and choices.
+        placer: Places each file on the phase's grid, and collects notes and warnings.
+        present: True in the voxels that have data.
+        images: The scan's magnitude images on the phase's grid. The list may be empty.
+    """
     mask = placer.numbered(options.mask, Volume.as_mask)
     image = np.mean(images, 0) if images else None
     inside = without_gaps(present) if mask is None else on_grid(mask, placer.grid, order=0) > 0
@@ -47,7 +58,7 @@ def read_body(
     if seeks_brain:
         body = with_brain_mask(body, present)
     if mask:
-        body = told_of_air(with_mask_in_place(body, mask, motion))
+        body = with_air_warning(with_mask_in_place(body, mask, motion))
     if image is not None:
         body = with_walls_left_out(body)
     if reference:
@@ -56,20 +67,24 @@ def read_body(
     _check_anatomy(body, options)
     if fat := placer.given(options.fat_fraction, _as_fraction):
         body = _with_fat_fraction(body, fat, str(options.fat_fraction))
-    return told_what_is_left_out(body, is_given=mask is not None)
+    return with_omissions_reported(body, is_given=mask is not None)
 
 
 def _check_mask(body: Body, present: np.ndarray, options: ScanOptions, address: str) -> None:
+    """Raise an error if the mask is empty, or holds no data or no signal."""
     if options.mask and not body.mask.any():
         raise InputError(f"{options.mask}: the mask is empty.")
     if not present[body.mask].any():
         voxel = "voxel in the mask" if options.mask else "voxel"
         raise InputError(f"{address}: every {voxel} is missing (NaN or zero).")
     if options.mask and body.image is not None and not np.any(body.image[body.mask & present] > 0):
-        raise InputError("The image is dark throughout the mask. Give --image none.")
+        raise InputError(
+            "The magnitude image is dark throughout the mask. Check the mask, or give --image none."
+        )
 
 
 def _check_anatomy(body: Body, options: ScanOptions) -> None:
+    """Raise an error if the labels, regions or anatomical image show nothing inside the body."""
     if body.labels is not None and not body.labels[body.mask].any():
         raise InputError(f"{options.labels or '--fractions'} has no label inside the body.")
     drawn = [each[body.mask].any() for each in (body.regions, body.atlas) if each is not None]
@@ -97,6 +112,7 @@ def _as_fraction(volume: Volume) -> np.ndarray:
 
 
 def _with_fat_fraction(body: Body, fat: Image, address: str) -> Body:
+    """Resample the fat fraction onto the body, and fill its gaps with the nearest values."""
     values = on_grid(fat, body.grid, order=1)
     if (share := np.isfinite(values[body.mask]).mean()) < _COVERED:
         raise InputError(f"{address} covers only {share:.0%} of the body. Give a smaller --mask.")

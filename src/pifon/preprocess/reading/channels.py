@@ -19,11 +19,11 @@ from pifon.preprocess.tools.unwrap import TURN
 
 _LEAST_PRESENT = 0.02  # of the voxels that the best channel has
 _NOISE_ALONE = 0.9  # of a channel's variance
-_COHERENT = 0.9  # of two voxels' channels. Noise gives about 1/√channels
+_COHERENT = 0.9  # the correlation of two voxels' channels. Noise gives about 1/√channels
 
 
 def read_channels(options: ScanOptions) -> PhaseFiles:
-    """A phase and a magnitude for each channel."""
+    """Read a phase and a B1+ map for each transmit channel."""
     if options.real or options.imaginary:
         volumes = from_parts(options.real or [], options.imaginary or [])
     else:
@@ -45,8 +45,9 @@ def read_channels(options: ScanOptions) -> PhaseFiles:
         raise InputError(f"{options.b1[0]} is not complex. Use --b1-map and --phase.")
     if len(magnitudes) != len(volumes):
         raise InputError(
-            f"There are {len(volumes)} channels' phases, and {len(magnitudes)} maps of |B1+|. Give "
-            "one --b1-map for each, in the same order. A reference channel's phase is all zero."
+            f"There are {len(volumes)} channels' phases, and {len(magnitudes)} B1+ maps. Give "
+            "one --b1-map for each phase, in the same order. If a channel is the reference for "
+            "the others, give it a phase that is all zero."
         )
     for volume in magnitudes:
         if index_map(volume, volumes[0]) is not None:
@@ -61,14 +62,14 @@ def _stacks(addresses: list[str] | None, *parts: str) -> list[Volume]:
 
 
 def channel_fields(files: PhaseFiles, options: ScanOptions, placer: Placer) -> np.ndarray:
-    """B1+ with the channels last, and NaN where one is missing."""
+    """Compute each channel's complex B1+, with the channels last and NaN for missing values."""
     phases = np.stack([volume.array for volume in files.phases], -1)
     magnitudes = np.stack([v.array.reshape(phases.shape[:-1]) for v in files.moduli], -1)
     present = (magnitudes > 0) & np.isfinite(magnitudes + phases)
     if not files.in_radians and present.any():
         stack = replace(files.phases[0], array=phases)
         wraps = turn_of_wraps(phases, present)
-        # No conductivity speaks for a unit before the common phase is known.
+        # A unit cannot be tested by its conductivity before the common phase is known.
         turn = find_turn(stack, present, wraps, options, lambda _: np.nan)
         phases = phases * (TURN / turn.size)
         placer.notes.append(f"phases in {turn.unit}, {turn.how}")
@@ -82,7 +83,10 @@ def channel_fields(files: PhaseFiles, options: ScanOptions, placer: Placer) -> n
 
 
 def coherent(fields: np.ndarray) -> np.ndarray:
-    """The voxels whose channels are in the same proportions as in a neighbour along each axis."""
+    """Find the voxels whose channels agree with those of a neighbour along each axis.
+
+    Two voxels agree if their channels are in the same proportions, which is rare in noise.
+    """
     fields = np.nan_to_num(fields)
     units = fields / np.linalg.norm(fields, axis=-1, keepdims=True).clip(1e-300)
     agrees = np.ones(fields.shape[:-1], bool)
@@ -92,7 +96,7 @@ def coherent(fields: np.ndarray) -> np.ndarray:
     return agrees
 
 
-def of_weak_channels(fields: np.ndarray, mask: np.ndarray) -> list[Remark]:
+def weak_channel_warnings(fields: np.ndarray, mask: np.ndarray) -> list[Remark]:
     """Refuse a channel that has no values in the body, and warn of one that holds only noise."""
     sizes = np.where(mask[..., None], np.abs(fields), np.nan)
     present = np.isfinite(sizes[mask]).mean(0)

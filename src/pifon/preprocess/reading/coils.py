@@ -13,13 +13,13 @@ from pifon.data.measurement import AnyBody
 from pifon.io.kinds import coil_of
 from pifon.io.options import ScanOptions
 from pifon.preprocess.phase.units import find_turn, turn_of_wraps
-from pifon.preprocess.phase.virtual_coil import flat_weights, judged, whitened
+from pifon.preprocess.phase.virtual_coil import coil_warnings, flat_weights, whitened
 from pifon.preprocess.reading.phase_files import PhaseFiles
 from pifon.preprocess.tools.unwrap import TURN
 
 
 class Coils(NamedTuple):
-    """An array's images. An "echo" is also a phase cycle or a repeat."""
+    """The images of a receive array. Here, an "echo" may also be a phase cycle or a repeat."""
 
     signals: np.ndarray  # (echoes, x, y, z, coils), whitened
     files: PhaseFiles  # the first coil's, for their headers and sidecars
@@ -32,7 +32,7 @@ class Coils(NamedTuple):
 
 
 def coil_table(files: PhaseFiles, options: ScanOptions) -> np.ndarray | None:
-    """Arrange the phases' numbers as (echoes, coils). Give None if they are of one coil."""
+    """Arrange the phases' indices as (echoes, coils). Give None if all come from one coil."""
     phases = files.phases
     names = [coil_of(volume.sidecar) for volume in phases]
     if len(set(names)) == 1 and not options.combine_coils:
@@ -64,6 +64,7 @@ def coil_table(files: PhaseFiles, options: ScanOptions) -> np.ndarray | None:
 
 
 def _grouped(keys: Sequence[Hashable | list[float]]) -> list[list[int]]:
+    """Group the indices of equal keys, in the order in which the keys first appear."""
     groups = defaultdict(list)
     for number, key in enumerate(keys):
         groups[str(key)].append(number)
@@ -111,7 +112,7 @@ def read_coils(
 
 
 def _turn_of(files: PhaseFiles, options: ScanOptions) -> float:
-    """Give the stored value of one turn. All coils share it, and some coil's phase shows it."""
+    """Find the stored value of 2π, which all coils share, from any coil's phase that wraps."""
     found = ((volume, np.isfinite(volume.array)) for volume in files.phases)
     wraps = next(filter(None, (turn_of_wraps(v.array, known) for v, known in found)), None)
     first = files.phases[0]
@@ -129,7 +130,16 @@ def combined(coils: Coils, body: AnyBody) -> tuple[PhaseFiles, list[np.ndarray],
 
 
 def virtual_images(signals: np.ndarray, body: AnyBody) -> tuple[np.ndarray, AnyBody]:
-    """Give the virtual coil's complex images, and the `body` with its magnitude and warnings."""
+    """Sum the coils into a virtual coil.
+
+    Args:
+        signals: The whitened complex images, (echoes, x, y, z, coils).
+        body: The body, over whose mask the sum is made as flat as possible.
+
+    Returns:
+        The virtual coil's complex images (echoes, x, y, z), and the body with any warnings and with
+        the virtual coil's SNR relative to the root sum of squares.
+    """
     sums = signals @ flat_weights(signals, body.mask)
     # Smoothed, so that a voxel's own noise does not choose its weight.
     own = ndimage.uniform_filter(np.sum(np.abs(sums) ** 2, 0, float), 3)
@@ -137,7 +147,7 @@ def virtual_images(signals: np.ndarray, body: AnyBody) -> tuple[np.ndarray, AnyB
     magnitude, count = np.sqrt(own.clip(1e-20) / best.clip(1e-20)), signals.shape[-1]
     protocol = {**body.protocol, "combination": "virtual coil", "coils": count}
     body = replace(body, virtual_coil=magnitude, protocol=protocol)
-    body = replace(body, warnings=(*body.warnings, *judged(body, count)))
+    body = replace(body, warnings=(*body.warnings, *coil_warnings(body, count)))
     share = np.median(magnitude[body.mask])
     return sums, body.noting(
         f"{count} receive coils are combined, with {share:.0%} of the best SNR"

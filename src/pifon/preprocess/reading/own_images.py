@@ -20,7 +20,7 @@ from pifon.preprocess.tools.gaps import without_gaps
 
 
 def own_images(files: PhaseFiles, options: ScanOptions, placer: Placer) -> list[np.ndarray]:
-    """On the phase's grid: one for each phase, or none."""
+    """Read the magnitude images onto the phase's grid: one image for each phase, or none at all."""
     if options.image == ["none"]:
         return []
     if options.image:
@@ -30,12 +30,13 @@ def own_images(files: PhaseFiles, options: ScanOptions, placer: Placer) -> list[
         return _matched(_beside(files, options, placer), files.phases, placer)
     except InputError as error:
         placer.warnings.append(
-            Remark("image-unused", f"The image beside the phase is not used: {error}")
+            Remark("image-unused", f"The magnitude image beside the phase is not used: {error}")
         )
         return []
 
 
 def _beside(files: PhaseFiles, options: ScanOptions, placer: Placer) -> list[Volume]:
+    """Find the magnitude images that came with the phases, or that lie beside their files."""
     if options.b1 or files.moduli:
         return [] if options.b1 else files.moduli
     found = [image_beside(path) for path in dict.fromkeys(v.path for v in files.phases)]
@@ -52,7 +53,7 @@ def _beside(files: PhaseFiles, options: ScanOptions, placer: Placer) -> list[Vol
 
 
 def _matched(volumes: list[Volume], phases: list[Volume], placer: Placer) -> list[np.ndarray]:
-    """In the order of the phases."""
+    """Check the magnitude images, resample them, and put them in the order of the phases."""
     if len(volumes) not in (0, 1, len(phases)):
         raise InputError(f"--image needs one image, or one for each of the {len(phases)} phases.")
     alike = defaultdict(list)
@@ -64,12 +65,14 @@ def _matched(volumes: list[Volume], phases: list[Volume], placer: Placer) -> lis
     for volume in volumes:
         values = np.abs(volume.array) if np.iscomplexobj(volume.array) else volume.array
         if np.sum(values < 0) > 0.1 * values.size or not np.any(values > 0):
-            raise InputError(f"{volume.address} is empty or often negative: no magnitude image.")
+            raise InputError(
+                f"{volume.address} is empty or often negative, so it cannot be a magnitude image."
+            )
         if (kind := kind_of(volume.sidecar)).part == "phase" and volume.path != placer.main.path:
             placer.warnings.append(
                 Remark(
                     "wrong-kind-of-image",
-                    f"{volume.address} is taken as a magnitude, but is {kind}.",
+                    f"{volume.address} is taken as the magnitude image, but is {kind}.",
                 )
             )
         on_phase = on_grid(placer.placed(volume, values), placer.grid, 1)

@@ -36,12 +36,25 @@ def with_phase(
     images: list[np.ndarray],
     options: ScanOptions,
 ) -> Measurement:
-    """`present` is where there are data. `images` has one for each phase, or none."""
+    """Convert, combine and unwrap the phases, and build the `Measurement` of the body.
+
+    Args:
+        body: The mask and the anatomy, on the phase's grid.
+        present: True in the voxels that have data.
+        frequency: The Larmor frequency in Hz.
+        files: The phases of all echoes, cycles or repeats, in their stored unit.
+        images: One magnitude image for each phase, or none at all.
+        options: The user's choices.
+
+    Returns:
+        The measurement, with its phase in rad. A transceive phase is halved.
+    """
     transceive = options.phase_kind == "transceive" if options.phase_kind else not options.b1
     where = body.mask & present
     factor = (-1 if options.conjugate else 1) / (2 if transceive else 1)
 
     def measured(body: Body, radians: np.ndarray) -> Measurement:
+        """Build a measurement from a phase in rad, which is halved if it is a transceive phase."""
         phase = np.where(present, radians / (2 if transceive else 1), np.nan)
         return Measurement(**vars(body), frequency=frequency, phase=phase, transceive=transceive)
 
@@ -86,7 +99,7 @@ def _combined(
     files: PhaseFiles,
     options: ScanOptions,
 ) -> tuple[np.ndarray, Measurement]:
-    """One phase from cycles, repeats or echoes, and the scan with its weights."""
+    """Combine cycles, repeats or echoes. Give one phase in rad, and the scan with its weights."""
     where = scan.measured
     if options.phase_increments is not None:
         phase, weight = balanced.from_cycles(phases, images, options.phase_increments, where)
@@ -111,7 +124,11 @@ def _combined(
 def _unwrapped(
     scan: Measurement, phase: np.ndarray, is_balanced: bool
 ) -> tuple[np.ndarray, Measurement]:
-    """With three axes. Bands are looked for where the sidecar or the phase suggests them."""
+    """Unwrap the phase, and give it with three axes, together with the updated scan.
+
+    Bands of balanced SSFP are looked for if the sidecar or the phase suggests them. Voxels near a
+    band get less weight.
+    """
     plain = unwrap(phase, scan.mask).reshape(scan.grid.volume_shape)
     if not is_balanced and not faults.has_bands(plain):
         return plain, scan
@@ -119,7 +136,7 @@ def _unwrapped(
     if share := np.mean(bands[scan.mask]):
         weights = voxel_weights(scan) * np.where(bands, _IN_BANDS, 1)
         scan = replace(scan, phase_weight=weights).noting(
-            f"{share:.1%} of the voxels lie by bands of balanced SSFP, and have little weight"
+            f"{share:.1%} of the voxels lie near bands of balanced SSFP, and have little weight"
         )
     if share > _BANDED and not faults.remaining_faults(plain):
         scan = scan.warning(faults.BANDS)
@@ -127,6 +144,7 @@ def _unwrapped(
 
 
 def _combination(times: list[float]) -> str:
+    """Write the note that says how phases with these echo `times` in s are combined."""
     if len(set(times)) == 1:
         return f"{len(times)} repeats are averaged"
     listed = ", ".join(f"{1e3 * time:.4g}" for time in sorted(set(times)))
@@ -140,7 +158,11 @@ def _in_radians(
     options: ScanOptions,
     measured: Callable[[np.ndarray], Measurement],
 ) -> tuple[list[np.ndarray], Body]:
-    """`measured` gives the scan that a phase in radians would make, by which a unit is tried."""
+    """Convert the stored phases to radians, and add a note on their unit to the body.
+
+    `measured` builds a scan from a phase in radians. It serves to test whether a unit gives a
+    plausible conductivity.
+    """
     stored = [volume.array.reshape(body.grid.shape) for volume in files.phases]
     if files.in_radians:
         return stored, body
@@ -163,5 +185,6 @@ def _in_radians(
 def _implied_conductivity(
     measured: Callable[[np.ndarray], Measurement], stored: np.ndarray, turn: float
 ) -> float:
+    """Estimate the typical conductivity in S/m, if `turn` is the stored value of 2π."""
     trial = measured(stored * TURN / turn)
     return conductivity_of(estimate(trial.in_xyz()).eps_c, trial.frequency)

@@ -1,4 +1,4 @@
-"""The files of a phase in whatever form, and what their sidecars say against them."""
+"""Reading a phase from files of any form, and checking it against the files' sidecars."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,23 +22,29 @@ class PhaseFiles(NamedTuple):
     """One volume for each echo or repeat, as stored, with NaN for the background."""
 
     phases: list[Volume]
-    moduli: list[Volume]  # that came with them: magnitude images, or of a field its |B1+|
-    in_radians: bool  # for certain, as the angle of a complex number is
+    moduli: list[Volume]  # the magnitude images that came with the phases, or a field's |B1+|
+    in_radians: bool  # whether the unit is certain, as it is for the angle of a complex number
 
 
 def check_forms(options: ScanOptions) -> None:
+    """Raise an error unless the options give the field in exactly one of the accepted forms."""
     given = bool(options.b1) + bool(options.phase) + bool(options.real or options.imaginary)
     if given != 1 or (options.b1 and options.b1_map):
         raise InputError(
-            "Give --b1; or --phase, or --real and --imaginary, with --b1-map or without."
+            "Give --b1, or --phase, or --real with --imaginary: exactly one of these three. A B1+ "
+            "map (--b1-map) may be added to the last two, but not to --b1."
         )
 
 
 def read_phases(options: ScanOptions) -> PhaseFiles:
+    """Read the phases, and any magnitudes that come with them, from real or complex files."""
     magnitudes: list[Volume] = []
     if options.b1:
         if len(options.b1) > 1:
-            raise InputError(f"{len(options.b1)} B1+ maps are channels: add --phase-kind relative.")
+            raise InputError(
+                f"{len(options.b1)} B1+ maps are given as --b1. If they are transmit channels, add "
+                "--phase-kind relative."
+            )
         volumes = [read_image(options.b1[0], "B1+ map", "magnitude image")]
         if not np.iscomplexobj(volumes[0].array):
             raise InputError(f"{options.b1[0]} is not complex. Use --b1-map and --phase.")
@@ -63,7 +69,7 @@ def read_phases(options: ScanOptions) -> PhaseFiles:
 
 
 def _of_folder(address: str) -> tuple[list[Volume], list[Volume]]:
-    """Its phases and their magnitudes; or else its complex images."""
+    """Read a folder's phases and magnitude images, or else its complex images and an empty list."""
     parts = read_acquisition(address)
     if parts["phase"]:
         return parts["phase"], parts["magnitude image"]
@@ -71,6 +77,7 @@ def _of_folder(address: str) -> tuple[list[Volume], list[Volume]]:
 
 
 def from_parts(real: list[str], imaginary: list[str]) -> list[Volume]:
+    """Read the files of real and imaginary parts, and join them into complex volumes."""
     given = {"real part": real, "imaginary part": imaginary}
     parts = {part: [v for a in given[part] for v in read_images(a, part)] for part in given}
     for part, volumes in parts.items():
@@ -81,6 +88,7 @@ def from_parts(real: list[str], imaginary: list[str]) -> list[Volume]:
 
 
 def _joined(*parts: list[Volume]) -> list[Volume]:
+    """Pair the real and the imaginary parts by echo time, and give the complex volumes."""
     if len(parts[0]) != len(parts[1]):
         raise InputError("--real and --imaginary need the same number of images.")
     check_alike(parts[0] + parts[1])
@@ -96,7 +104,7 @@ def _joined(*parts: list[Volume]) -> list[Volume]:
 
 
 def by_echo_time(volumes: list[Volume]) -> list[Volume]:
-    """In the given order, unless each has an echo time."""
+    """Sort the volumes by echo time. If any volume lacks an echo time, keep the given order."""
     times = [volume.sidecar.EchoTime for volume in volumes]
     if not all(isinstance(time, float) for time in times):
         return volumes
@@ -104,7 +112,7 @@ def by_echo_time(volumes: list[Volume]) -> list[Volume]:
 
 
 def _background(phase: np.ndarray, options: ScanOptions) -> np.ndarray:
-    """The voxels that were filled with one value for "no value", which is usually 0."""
+    """Find the voxels that were filled with a constant, usually 0, to mean "no value"."""
     zero = phase == 0
     blank = np.zeros(phase.shape, bool)
     if not options.b1_map and zero.sum() > 1 and not is_whole(phase[np.isfinite(phase)]):
@@ -114,14 +122,18 @@ def _background(phase: np.ndarray, options: ScanOptions) -> np.ndarray:
         same = phase == value
         if same.any() and (value == 0 or same.mean() > _BACKGROUND_SHARE):
             cores = ndimage.binary_erosion(same, block, border_value=1)
-            if value != 0 and options.mask:  # whose own rim may have that value by chance
+            if value != 0 and options.mask:  # the mask's rim may have that value by chance
                 same &= ndimage.binary_dilation(cores, block)
             blank = blank | ndimage.binary_propagation(cores, mask=same)
     return blank
 
 
 def screened(files: PhaseFiles, options: ScanOptions) -> list[Remark]:
-    """Warnings, or a refusal, from what the sidecars say. The user's own unit overrides them."""
+    """Check by the sidecars that the files hold the phase of the RF field, and list warnings.
+
+    An image of another kind raises an error. If the user has stated the phase's unit, it only gives
+    a warning.
+    """
     warnings = []
     several = len(set(options.echo_times or echo_times(files.phases, options))) > 1
     for volume in [] if files.in_radians else files.phases:
@@ -142,7 +154,7 @@ def screened(files: PhaseFiles, options: ScanOptions) -> list[Remark]:
 
 
 def _contradictions(phases: list[Volume], options: ScanOptions) -> list[Remark]:
-    """The user's option counts most, but a mistake in it must not pass."""
+    """Warn of options that contradict the sidecars. The options are used, but may be mistakes."""
     found, family = [], family_of(phases[0].sidecar)
     times = options.echo_times if len(options.echo_times or ()) == len(phases) else None
     for volume, given in zip(phases, times or (), strict=False):
@@ -166,14 +178,18 @@ def _contradictions(phases: list[Volume], options: ScanOptions) -> list[Remark]:
         found.append(
             Remark(
                 "option-contradicts-sidecar",
-                f"--phase-increments is for balanced SSFP, but the sidecar tells of a {family}.",
+                f"--phase-increments is for balanced SSFP, but the sidecar describes a {family}.",
             )
         )
     return found
 
 
 def echo_times(phases: list[Volume], options: ScanOptions) -> list[float | None]:
-    """In s. Spin echoes hold no B0, and so count as repeats."""
+    """Give each phase's echo time in s, or None where it is unknown.
+
+    Spin echoes hold no phase from B0. Unless the options give times, they get the time 0, and so
+    count as repeats.
+    """
     if options.echo_times is not None:
         if len(options.echo_times) != len(phases):
             raise InputError(f"--echo-times needs one time for each of the {len(phases)} phases.")

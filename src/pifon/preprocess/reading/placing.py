@@ -17,12 +17,12 @@ from pifon.io.volume import Volume, is_whole
 from pifon.preprocess.anatomy.companions import on_grid
 
 _FEW = 20  # of the scan's voxels: a smaller label may well fall between them
-_APART = 0.5  # of the scan's voxel: two forms that lie closer agree
+_APART = 0.5  # of the scan's voxel: an sform and a qform that lie closer than this agree
 _SHRUNK = 0.8  # of a mask's or the labels' volume: less than this left is worth a warning
 
 
 class Placer:
-    """It keeps what must be said of them."""
+    """A reader that places images in the phase's frame, and collects notes and warnings on them."""
 
     def __init__(self, main: Volume, options: ScanOptions) -> None:
         self.main, self.notes = main, list[str]()
@@ -31,7 +31,7 @@ class Placer:
         self.grid, self.warnings = find_grid(main, sides, options.axes and options.axes.lower())
 
     def fractions(self, addresses: list[str]) -> Image | None:
-        """Along a fourth axis, and so as labels 1, 2, ..."""
+        """Read tissue probability maps, and stack them along a fourth axis as labels 1, 2, ..."""
         volumes = [volume for address in addresses for volume in read_images(address)]
         if not volumes:
             return None
@@ -54,13 +54,14 @@ class Placer:
         return Image(values.clip(0) / whole, images[0].affine)
 
     def given(self, address: str | None, convert: Callable[[Volume], np.ndarray]) -> Image | None:
+        """Read the image at `address`, convert its values and place it. No address gives None."""
         volume = read_image(address, "magnitude image") if address else None
         return self.placed(volume, convert(volume)) if volume else None
 
     def numbered(
         self, address: str | None, convert: Callable[[Volume], np.ndarray]
     ) -> Image | None:
-        """A mask, labels or regions, with a warning if much of them is lost on the way."""
+        """Read and place a mask, labels or regions, and warn if much of them is lost on the way."""
         if not address:
             return None
         volume = read_image(address)
@@ -93,7 +94,7 @@ class Placer:
                 Remark(
                     "mask",
                     f"Only {share:.0%} of {volume.address} lies within the scan. Unless the scan "
-                    "is a slab of it, their affines do not agree.",
+                    "covers only a slab of it, the affines of the two files do not agree.",
                 )
             )
         elif len(lost := _lost(values, moved, _FEW * voxels_in_one)):
@@ -106,12 +107,13 @@ class Placer:
         return image
 
     def placed(self, volume: Volume, values: np.ndarray) -> Image:
+        """Give `values` the position of `volume` in the phase's frame, and check that position."""
         if of_another_patient(volume, self.main):
             self.warnings.append(
                 Remark("other-patient", f"{volume.address} has another PatientID than the phase.")
             )
         image = placed(volume, values, self.main, self.grid)
-        self.warnings += self._doubts_of_place(volume)
+        self.warnings += self._position_warnings(volume)
         if index_map(volume, self.main) is not None:
             extent = image._replace(values=np.ones_like(image.values, np.uint8))
             if np.isnan(on_grid(extent, self.grid, order=0)).all():
@@ -119,12 +121,13 @@ class Placer:
             self.notes.append(f"{volume.address} is resampled onto the phase's grid")
         return image
 
-    def _doubts_of_place(self, volume: Volume) -> list[Remark]:
-        """Check an image's two forms against each other, and their codes against the phase's."""
+    def _position_warnings(self, volume: Volume) -> list[Remark]:
+        """Warn if an image lies in a template's space, or if its sform and qform disagree."""
         own, main = volume.geometry, self.main.geometry
         if not (own and main) or own.forms == main.forms:
             return []
-        # Some tools give any image a template's code, so one on a native image's voxels passes.
+        # Some tools give every image a template's code. So an image with that code is accepted
+        # if it has the same voxels as an image in the subject's own space.
         is_foreign = own.is_of_a_template and not main.is_of_a_template
         if not is_foreign or is_placed_by_scanner(volume, self.main):
             self._native.append(volume)
@@ -146,12 +149,12 @@ class Placer:
 
 
 def _lost(values: np.ndarray, moved: np.ndarray, fewest: float) -> np.ndarray:
-    """The labels of at least so many voxels that resampling has left none of."""
+    """List the labels that have at least `fewest` voxels in `values`, but none in `moved`."""
     names, counts = np.unique(values[values != 0], return_counts=True)
     return np.setdiff1d(names[counts >= fewest], moved)
 
 
 def _fuzzy_size(values: np.ndarray) -> int:
-    """How many voxels a soft mask, or an image that is given as one, seems to mean."""
+    """Count the voxels above a tenth of the maximum, as the size of a mask that is not binary."""
     values = finite_or_zero(values)
     return int(np.sum(values > values.max() / 10))

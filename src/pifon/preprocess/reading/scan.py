@@ -16,8 +16,8 @@ from pifon.preprocess.reading.body import read_body
 from pifon.preprocess.reading.channels import (
     channel_fields,
     coherent,
-    of_weak_channels,
     read_channels,
+    weak_channel_warnings,
 )
 from pifon.preprocess.reading.coils import coil_table, combined, read_coils
 from pifon.preprocess.reading.own_images import own_images
@@ -28,13 +28,16 @@ from pifon.preprocess.reading.protocol import protocol_of
 from pifon.preprocess.reading.screening import (
     magnitude_as_phase,
     shows_anatomy,
-    with_adaptive_combination_told,
+    with_adaptive_combination_warning,
 )
 
-_NOISY = 0.98  # of the voxels that have channels: if fewer agree with their neighbours, air has too
+# If less than this share of the voxels with values agree with their neighbours, the air has
+# values too, which are noise.
+_NOISY = 0.98
 
 
 def read_scan(options: ScanOptions) -> Measurement:
+    """Read the files that the options name into a `Measurement`, with its notes and warnings."""
     check_forms(options)
     if options.labels and options.fractions:
         raise InputError("Give --labels or --fractions, and not both.")
@@ -47,6 +50,7 @@ def read_scan(options: ScanOptions) -> Measurement:
 
 
 def _of_channels(options: ScanOptions) -> tuple[Measurement, Placer]:
+    """Read a scan of several transmit channels, whose phases are only relative to each other."""
     files = read_channels(options)
     placer = Placer(files.phases[0], options)
     frequency = _frequency(options, [files.phases[0], files.moduli[0]], placer)
@@ -57,7 +61,7 @@ def _of_channels(options: ScanOptions) -> tuple[Measurement, Placer]:
         present = agree
     images = own_images(files, options, placer) if options.image else []
     body = read_body(options, placer, present, images)
-    placer.warnings += of_weak_channels(fields, body.mask)
+    placer.warnings += weak_channel_warnings(fields, body.mask)
     scan = Measurement(
         **vars(body),
         frequency=frequency,
@@ -69,6 +73,7 @@ def _of_channels(options: ScanOptions) -> tuple[Measurement, Placer]:
 
 
 def _of_one_field(options: ScanOptions) -> tuple[Measurement, Placer]:
+    """Read a scan of a single transmit field, from one receive coil or from an array."""
     files = read_phases(options)
     placer = Placer(files.phases[0], options)
     table = coil_table(files, options)
@@ -97,14 +102,15 @@ def _of_one_field(options: ScanOptions) -> tuple[Measurement, Placer]:
         files, images, body = combined(coils, body)
     scan = with_phase(body, present, frequency, files, images, options)
     if table is None:
-        scan = with_adaptive_combination_told(scan, files.phases[0].sidecar)
+        scan = with_adaptive_combination_warning(scan, files.phases[0].sidecar)
     if volume and b1_map:
         scan = with_magnitude(scan, checked_b1_map(b1_map, volume, scan.mask, placer))
         if shows_anatomy(scan, volume.sidecar):
             mend = "--phase, which halves its phase" if options.b1 else "--image or --reference"
             text = (
-                f"{volume.address} looks like an anatomical image, and not like a B1+ map. As one, "
-                f"it makes both maps wrong. If it is an image, give it as {mend}."
+                f"{volume.address} looks like an anatomical image, and not like a B1+ map. Used "
+                "as a B1+ map, it makes the conductivity and the permittivity wrong. If it is an "
+                f"image, give it as {mend}."
             )
             placer.warnings.append(Remark("wrong-kind-of-image", text))
     return _with_protocol(scan, files, options), placer

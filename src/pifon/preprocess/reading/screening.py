@@ -1,4 +1,4 @@
-"""Telling an image that is no B1+ map or no phase, before it gives a plausible map."""
+"""Checks for a wrong kind of image, which could give maps that look plausible but are wrong."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ from pifon.preprocess.reading.phase_files import PhaseFiles
 from pifon.preprocess.tools.bias import bias_field
 from pifon.preprocess.tools.polynomials import robust_fit, smooth_basis
 
-# Of ln|B1+| between one and three voxels: a field's own is below half of this.
+# The RMS detail of ln|B1+| on scales of one to three voxels. A true field has less than half.
 _ANATOMICAL = 0.02
 _DARK = 0.15  # of the body's median
 _ROUGH = 0.2  # of its level, by which a magnitude's noise differs between neighbours
@@ -28,7 +28,7 @@ _MOST_VOXELS = 600_000
 
 
 def shows_anatomy(measurement: Measurement, sidecar: Sidecar) -> bool:
-    """Whether the magnitude has a name or a detail that no B1+ map has."""
+    """Tell whether the supposed B1+ map is an anatomical image, by its name or its fine detail."""
     if is_anatomical(sidecar):
         return True
     assert measurement.magnitude is not None
@@ -42,6 +42,7 @@ def shows_anatomy(measurement: Measurement, sidecar: Sidecar) -> bool:
     rest = (logs - basis @ robust_fit(basis, logs).astype(np.float32)).clip(-0.5, 0.5)
 
     def detail(values: np.ndarray) -> float:
+        """Compute the mean square of the structure on scales between one and three voxels."""
         volume = np.nan_to_num(scatter(values, inner))
         band = ndimage.gaussian_filter(volume, 1) - ndimage.gaussian_filter(volume, 3)
         return float(np.mean(band[inner] ** 2))
@@ -57,7 +58,7 @@ def shows_anatomy(measurement: Measurement, sidecar: Sidecar) -> bool:
 
 
 def magnitude_as_phase(files: PhaseFiles, body: Body, options: ScanOptions) -> list[Remark]:
-    """Refuse a phase whose values behave as a magnitude's do, or warn if its unit is given."""
+    """Refuse a phase that looks like a magnitude image. Only warn if the user gave its unit."""
     stored = files.phases[0].array.reshape(body.mask.shape)
     if files.in_radians or np.nanmin(stored) < 0:
         return []
@@ -75,18 +76,19 @@ def magnitude_as_phase(files: PhaseFiles, body: Body, options: ScanOptions) -> l
     )
     if not (is_dark or is_image):
         return []
-    evidence = "it equals the scan's image" if is_image else "it is dark and quiet in the air"
+    evidence = "it equals the scan's image" if is_image else "its values are low in the air"
     problem = f"{files.phases[0].address} looks like a magnitude image and not a phase: {evidence}."
     if options.phase_units == "auto" and options.phase_turn is None:
         raise InputError(f"{problem} Give the phase, or state its --phase-units.")
     return [Remark("wrong-kind-of-image", problem)]
 
 
-def with_adaptive_combination_told(scan: Measurement, sidecar: Sidecar) -> Measurement:
+def with_adaptive_combination_warning(scan: Measurement, sidecar: Sidecar) -> Measurement:
     """Warn of a phase that the scanner combined from an array, and note that in the protocol.
 
-    The sidecar may say so. Otherwise the image tells: an array sees the body's rim best, while a
-    volume coil is brightest at the centre. Only at high field may a large flip angle darken that.
+    The sidecar may say so. Otherwise the magnitude image shows it: an array is brightest at the
+    body's rim, and a volume coil at the centre. The image is not tested at high field, where a
+    large flip angle may darken the centre.
     """
     if not scan.transceive:
         return scan
@@ -95,8 +97,8 @@ def with_adaptive_combination_told(scan: Measurement, sidecar: Sidecar) -> Measu
         seen = f"The receive coils were combined by {sidecar.CoilCombinationMethod}."
     elif scan.image is not None and is_testable and (ratio := rim_over_centre(scan)) > _SHADED:
         seen = (
-            f"The image is {ratio:.1f} times as bright at the body's rim as at its centre, as it "
-            "is when the scanner combines the coils of a receive array adaptively."
+            f"The magnitude image is {ratio:.1f} times as bright at the body's rim as at its "
+            "centre, as it is when the scanner combines the coils of a receive array adaptively."
         )
     else:
         return scan
@@ -105,7 +107,10 @@ def with_adaptive_combination_told(scan: Measurement, sidecar: Sidecar) -> Measu
 
 
 def rim_over_centre(scan: Measurement) -> float:
-    """Compare the image's shading in the outer and the inner fifth of the body, across the bore."""
+    """Compute the ratio of the image's shading in the outer and the inner fifth of the body.
+
+    Distances from the body's centre are measured across the bore.
+    """
     assert scan.image is not None
     shape = scan.grid.volume_shape
     where = scan.measured.reshape(shape)

@@ -9,7 +9,7 @@ from pifon.data.image import samples_within
 
 
 class Voxels(NamedTuple):
-    """Those of `mask` on the grid of `affine`, as boxes of `size` voxels along each axis."""
+    """The voxels of `mask` on the grid of `affine`, as boxes of `size` voxels along each axis."""
 
     mask: np.ndarray
     affine: np.ndarray
@@ -23,7 +23,10 @@ class Voxels(NamedTuple):
 
 
 class Averager(NamedTuple):
-    """An array is zero beyond its ends. The means change continuously as the grids move."""
+    """A function that averages an array over each of a set of voxels.
+
+    The array counts as zero beyond its ends. The means change continuously as the grids move.
+    """
 
     centres: np.ndarray  # (voxels, 3), in the array's indices
     offsets: np.ndarray  # (samples, 3): the points of a voxel, from its centre
@@ -36,6 +39,7 @@ class Averager(NamedTuple):
 
 @kernel
 def _placed(mask: np.ndarray, mapping: np.ndarray) -> np.ndarray:
+    """Transform the indices of the mask's voxels by the (4, 4) `mapping`, as (voxels, 3)."""
     centres, n = np.empty((mask.sum(), 3), np.float32), 0
     for (i, j, k), inside in np.ndenumerate(mask):
         if inside:
@@ -48,6 +52,7 @@ def _placed(mask: np.ndarray, mapping: np.ndarray) -> np.ndarray:
 
 @kernel
 def _linear_means(values: np.ndarray, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Interpolate `values` linearly at each centre plus each offset. Average over the offsets."""
     means = np.zeros(len(centres), np.float32)
     (nx, ny, nz), flat = values.shape, values.ravel()
     next_x, next_y = np.uint64(ny * nz), np.uint64(nz)

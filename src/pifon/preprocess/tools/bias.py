@@ -7,7 +7,7 @@ from pifon.data.voxels import nearest_index, scatter
 from pifon.preprocess.tools.polynomials import smooth_basis
 
 _DEGREE = 5  # of the logarithm: a birdcage's bright centre at 3 T needs more than a cubic
-_MOST_VOXELS = 500_000  # of more, every other one along each axis is enough
+_MOST_VOXELS = 500_000  # a larger mask is subsampled along each axis
 _PAIRS = 80_000
 # In turn: how far apart a pair's voxels lie in m, and the log ratio within which they count as one
 # tissue. Close pairs come first, since the shading between them is smaller than any contrast.
@@ -19,9 +19,19 @@ _DARKEST = 0.3  # of the median: darker voxels are mostly noise
 def bias_field(
     image: np.ndarray, mask: np.ndarray, spacing: np.ndarray, degree: int = _DEGREE
 ) -> np.ndarray:
-    """The factor that makes the most pairs of voxels in `mask` equally bright.
+    """Estimate an image's shading, as the smooth factor that explains most of its slow variation.
 
-    It needs no model of the tissues, and so suits any contrast.
+    Dividing by this factor makes as many pairs of voxels as possible equally bright. That needs no
+    model of the tissues, and so suits any contrast.
+
+    Args:
+        image: A magnitude image or an anatomical image, (x, y, z).
+        mask: The voxels from which the pairs are drawn, (x, y, z).
+        spacing: The voxel's sides in m, (3,).
+        degree: The degree of the polynomial that models the factor's logarithm.
+
+    Returns:
+        The factor, (x, y, z). Voxels outside the mask take the nearest value.
     """
     step = int(np.ceil((mask.sum() / _MOST_VOXELS) ** (1 / 3)))
     some = (slice(None, None, step),) * 3
@@ -33,6 +43,7 @@ def bias_field(
 
 
 def _fitted(image: np.ndarray, mask: np.ndarray, spacing: np.ndarray, degree: int) -> np.ndarray:
+    """Fit the shading to the log ratios of random pairs of voxels. Give it at the mask's voxels."""
     rng = np.random.default_rng(0)
     voxels = np.argwhere(mask)
     values = image[mask]

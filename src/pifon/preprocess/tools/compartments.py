@@ -6,20 +6,24 @@ from scipy import ndimage
 from pifon.data.voxels import nearest_index
 
 _WIDEST_WALL = 0.008  # m
-_DIMMED = 0.7  # of the brightness to either side: such a voxel may hold part of a wall
-_DARK = 0.55  # and a wall's voxels are typically darker than this
+_DIMMED = 0.7  # of the brightness to either side: a darker voxel may hold part of a wall
+_DARK = 0.55  # of the same brightness: a wall's voxels are typically darker than this
 _FEWEST_INNER = 30  # voxels that have all their neighbours, for a part to have a value of its own
 _MOST = 64  # compartments
 
 
 def compartments(mask: np.ndarray) -> np.ndarray:
-    """Numbered from 1, the largest first. A speck counts with the nearest of them."""
+    """Number the mask's separate parts from 1, largest first. A speck joins the nearest part."""
     cores = _sizeable(mask)
     return cores[nearest_index(cores > 0)] * mask if cores.max() > 1 else mask.astype(int)
 
 
 def without_walls(mask: np.ndarray, image: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """Less the thin, dark sheets that part it. They have no phase, and no current crosses them."""
+    """Remove from the mask the thin, dark walls that divide it into compartments.
+
+    Walls have no phase, and no current crosses them. `spacing` holds the voxel's sides in m. If
+    there are no walls, `mask` itself is returned.
+    """
     image = np.nan_to_num(image).astype(np.float32)
     reach = np.maximum(np.round(_WIDEST_WALL / 2 / spacing), 1).astype(int)
     size = tuple(2 * reach + 1)
@@ -36,7 +40,7 @@ def without_walls(mask: np.ndarray, image: np.ndarray, spacing: np.ndarray) -> n
 
 
 def _sizeable(mask: np.ndarray) -> np.ndarray:
-    """The connected parts that have an inside, by falling size. The rest is 0."""
+    """Number the connected parts that have enough inner voxels, largest first. The rest is 0."""
     parts, count = ndimage.label(mask)
     inner = ndimage.binary_erosion(mask.squeeze()).reshape(mask.shape)
     sizes = np.bincount(parts[inner], minlength=count + 1)

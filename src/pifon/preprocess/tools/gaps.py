@@ -6,11 +6,14 @@ from scipy.spatial import KDTree
 
 _CHUNK = 10_000  # gaps at a time
 _RIDGE = 1e-3  # the neighbours may all lie in a plane
-_SCATTERED = 0.05  # gaps of one voxel for each voxel with a value. A brain's folds leave fewer
+_SCATTERED = 0.05  # one-voxel gaps per voxel that has a value. A brain's folds leave fewer
 
 
 def filled(values: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """`values` at `points` (voxels, dim), with each NaN from a quadratic through those nearby."""
+    """Replace each NaN in `values` by a quadratic fit to the known values nearby.
+
+    `values` has the shape (voxels,), and `points` holds their positions as (voxels, dim).
+    """
     known, values = np.isfinite(values), values.copy()
     if known.all():
         return values
@@ -30,7 +33,7 @@ def filled(values: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def without_gaps(present: np.ndarray) -> np.ndarray:
-    """Take scattered voxels that have no value for missing parts of the body, and not for air."""
+    """Close the gaps in `present` if many are scattered, since they are then not air."""
     volume = present.squeeze()
     along = [np.moveaxis(volume, axis, 0) for axis in range(volume.ndim)]
     gaps = np.mean([np.sum(each[:-2] & ~each[1:-1] & each[2:]) for each in along])

@@ -1,4 +1,4 @@
-"""How much each voxel of the phase counts, from the brightness of its image."""
+"""Estimates of noise, and the weight of each voxel's phase from its magnitude image."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,15 +8,17 @@ from pifon.data.measurement import Measurement
 
 # Of the median brightness. In brighter voxels, errors other than noise take over.
 BRIGHTEST = 1.5
-_STRENGTHS = np.array(
-    [0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8]
-)  # quantiles that part a channel's values
+# The quantiles at which the channels' values are split into groups of similar strength.
+_STRENGTHS = np.array([0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8])
 _FEWEST_ERRORS = 2000
 NORMAL_95 = 1.96  # standard deviations to either side
 
 
 def brightness(measurement: Measurement) -> np.ndarray:
-    """The image over its median in the body, or ones. The phase's noise goes as its inverse."""
+    """Divide the magnitude image by its median in the body. Without an image, give ones.
+
+    The phase's noise is inversely proportional to this brightness.
+    """
     image = measurement.image
     if image is not None and measurement.virtual_coil is not None:
         image = image * measurement.virtual_coil
@@ -24,7 +26,7 @@ def brightness(measurement: Measurement) -> np.ndarray:
 
 
 def voxel_weights(measurement: Measurement) -> np.ndarray:
-    """The phase's inverse variance beside that of a typical voxel. 0 where nothing is measured."""
+    """Compute the phase's inverse variance relative to a typical voxel's, or 0 if not measured."""
     weights = brightness(measurement) ** 2
     if measurement.phase_weight is not None:
         weights = _over_median(measurement.phase_weight, measurement)
@@ -39,14 +41,15 @@ def _over_median(values: np.ndarray | None, measurement: Measurement) -> np.ndar
 
 
 def robust_sd(errors: np.ndarray) -> float:
-    """That of a Gaussian with the same median size."""
+    """Estimate the standard deviation of Gaussian errors from their median absolute value."""
     return float(np.median(np.abs(errors)) / ndtri(0.75))
 
 
 def channel_weights(measurement: Measurement) -> np.ndarray:
-    """Each channel's inverse variance beside the typical, since a B1+ map is noisier where weak.
+    """Estimate each value's inverse variance relative to a typical value's, (x, y, z, channels).
 
-    The noise is that of the fourth differences, among the values of about the same strength.
+    A B1+ map is noisier where the field is weak. So the noise is estimated from fourth differences,
+    separately for each group of values of about the same strength.
     """
     signal = measurement.signal
     axis = int(np.argmax(measurement.grid.shape))

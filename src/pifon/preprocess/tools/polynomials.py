@@ -9,7 +9,10 @@ _SAMPLE = 30_000  # points that suffice to tell which terms the body determines
 
 
 def monomials(points: np.ndarray, degree: int) -> np.ndarray:
-    """(points, terms) up to `degree`, lowest first: 1, then the coordinates in their order."""
+    """Evaluate all monomials up to `degree` at `points` (points, dim), as (points, terms).
+
+    The lowest degrees come first: the constant 1, then the coordinates in their order.
+    """
     dim = points.shape[1]
     powers = [p for p in product(range(degree + 1), repeat=dim) if sum(p) <= degree]
     powers.sort(key=lambda p: (sum(p), p[::-1]))
@@ -21,10 +24,10 @@ def monomials(points: np.ndarray, degree: int) -> np.ndarray:
 
 
 def smooth_basis(points: np.ndarray, degree: int) -> np.ndarray:
-    """(points, terms): polynomials with a mean square of 1, orthogonal over `points`.
+    """Build polynomials that are orthogonal over `points` (points, dim), as (points, terms).
 
-    The lowest degrees come first, starting with a constant. Terms that the points do not tell
-    from earlier ones, as across a thin slab, are left out.
+    Each has a mean square of 1. The lowest degrees come first, starting with a constant. Terms that
+    the points do not distinguish from earlier terms, as across a thin slab, are left out.
     """
     centred = points - points.mean(0)
     scaled = (centred / np.abs(centred).max()).astype(np.float32)
@@ -42,7 +45,10 @@ def smooth_basis(points: np.ndarray, degree: int) -> np.ndarray:
 
 
 def robust_fit(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The coefficients that fit the finite `values`, with outliers discounted by Cauchy's loss."""
+    """Fit `basis` (points, terms) to the finite `values` (points,), and give the coefficients.
+
+    Cauchy's loss gives outliers less weight.
+    """
     known = np.flatnonzero(np.isfinite(values))
     known = known[:: 1 + len(known) // _SAMPLE]
     basis = basis[known].astype(float)
@@ -57,9 +63,10 @@ def robust_fit(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def harmonics(points: np.ndarray, degrees: range) -> np.ndarray:
-    """(terms, points): the solid spherical harmonics of these degrees, each with an RMS of 1.
+    """Evaluate the solid spherical harmonics of `degrees` at `points` (points, 3).
 
-    They have no Laplacian, like the field of a coil in the air.
+    The result has the shape (terms, points), and each term has an RMS of 1. The terms have no
+    Laplacian, like the field of a coil in the air.
     """
     centred = points - points.mean(0)
     radii = np.linalg.norm(centred, axis=1).clip(1e-12)

@@ -10,6 +10,7 @@ TURN = 2 * np.pi
 
 
 def wrapped(phase: np.ndarray) -> np.ndarray:
+    """Wrap a phase in rad into the range from −π to π."""
     return (phase + np.pi) % TURN - np.pi
 
 
@@ -27,7 +28,7 @@ def unwrap(phase: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def _join_parts(unwrapped: np.ndarray, mask: np.ndarray) -> None:
-    """Shift each separate part by whole turns to meet the largest where they are closest.
+    """Shift each separate part by whole turns, to meet the largest part where the two are closest.
 
     One turn too many in a transceive phase would reverse the sign of B1+ in that part.
     """
