@@ -12,11 +12,21 @@ from pifon.field.lattice import Lattice
 from pifon.preprocess.tools.polynomials import monomials
 
 _SAMPLE = 10_000  # voxels
-_LOSSLESS = 0.1  # of |εc|: with a smaller loss, all bending passes for the body's
+_LOSSLESS = 0.1  # of |εc|: with a smaller loss, all bending is attributed to the body
 
 
 def axial_flux(lattice: Lattice, bore: np.ndarray, field: np.ndarray) -> np.ndarray:
-    """(3, voxels): the terms in Bz on the face ahead of each voxel. They have no divergence."""
+    """Estimate the flux F that Bz adds to the equation of B1+, from B1+ itself.
+
+    Args:
+        lattice: The body's voxels.
+        bore: (3,) the unit vector along the bore, in the grid's axes. It is reversed for B1−.
+        field: (voxels,) the complex B1+.
+
+    Returns:
+        (3, voxels) F on the face ahead of each voxel, in the field's unit per m. It has no
+        divergence, and is zero for a single slice.
+    """
     if not lattice.active.all():
         return np.zeros((3, lattice.size), np.complex64)
     some = slice(None, None, 1 + lattice.size // _SAMPLE)
@@ -38,20 +48,33 @@ def axial_flux(lattice: Lattice, bore: np.ndarray, field: np.ndarray) -> np.ndar
 
 
 def _induced(derivatives: np.ndarray, laplacian: complex, mean: complex) -> np.ndarray:
-    """The body's part. That has the phase of εc, as the Laplacian has, and the coil's part none."""
+    """Extract the body's part of the field's `derivatives` along the bore.
+
+    Relative to the `mean` field, the body's part has the phase of εc, as the `laplacian` has. The
+    coil's part is real.
+    """
     source, relative = laplacian / mean, derivatives / mean
-    doubt = _LOSSLESS**2 * abs(source) ** 2 + 1e-30
+    ridge = _LOSSLESS**2 * abs(source) ** 2 + 1e-30
     of_coil = (relative.real * source.imag - relative.imag * source.real) * source.imag
-    return derivatives - mean * of_coil / (source.imag**2 + doubt)
+    return derivatives - mean * of_coil / (source.imag**2 + ridge)
 
 
 def flux_of(
     lattice: Lattice, bore: np.ndarray, across: np.ndarray, axial: np.ndarray
 ) -> np.ndarray:
-    """Give the same terms for a known Bz, which is on the lattice's grid and one voxel beyond it.
+    """Compute the flux F that a known Bz adds to the equation of B1+.
 
     With z along the `bore` and x `across` it, F = (∂z, i ∂z, −∂x − i ∂y) Bz / 2. That is the curl
     of Bz · (i, −1, 0) / 2, which is taken on the voxels' edges so that it has no divergence.
+
+    Args:
+        lattice: The body's voxels.
+        bore: (3,) the unit vector along the bore, in the grid's axes.
+        across: (3,) a unit vector at a right angle to the bore.
+        axial: Bz on the lattice's grid and one voxel beyond it on every side.
+
+    Returns:
+        (3, voxels) F on the face ahead of each voxel, in the unit of Bz per m.
     """
     direction = (1j * across - np.cross(bore, across)) / 2
 

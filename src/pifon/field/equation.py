@@ -23,7 +23,10 @@ _NEGLIGIBLE_TWIST = 1e-3
 
 
 class Equation(NamedTuple):
-    """For B1+, or with the bore reversed for B1−. Lengths are in units of the shortest side."""
+    """The equation of B1+, or of B1− if the bore is reversed.
+
+    Lengths are in units of the voxels' shortest side.
+    """
 
     neighbours: np.ndarray  # see `Lattice`
     runs: np.ndarray  # of the inner voxels
@@ -36,7 +39,14 @@ class Equation(NamedTuple):
     def of(
         cls, lattice: Lattice, bore: np.ndarray, frequency: float, flux: np.ndarray | None = None
     ) -> "Equation":
-        """Make the equation. `flux` is F, from `axial_field`; without it, Bz is neglected."""
+        """Make the equation on the voxels of a body.
+
+        Args:
+            lattice: The body's voxels.
+            bore: (3,) the unit vector along the bore, in the grid's axes.
+            frequency: The Larmor frequency in Hz.
+            flux: (3, voxels) F, from `axial_field`. Without it, Bz is neglected.
+        """
         if flux is None:
             flux = np.zeros((3, lattice.size), np.complex64)
         unit = lattice.spacing.min()
@@ -53,7 +63,7 @@ class Equation(NamedTuple):
         )
 
     def assemble(self, eps_c: np.ndarray) -> tuple[Stencil, np.ndarray]:
-        """A and b of A·B = b, which holds on the inner voxels."""
+        """Build A and b of A·B = b for εc in each voxel. The equation holds on inner voxels."""
         ahead, behind, right = _assemble(self, eps_c)
         diagonal = row_sums(ahead, behind, self.neighbours) - np.float32(self.k0_squared)
         return Stencil(self.runs, diagonal, ahead, behind), right
@@ -66,6 +76,7 @@ def _inverse(z: np.complex64) -> np.complex64:
 
 @kernel
 def _assemble(equation: Equation, eps_c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compute the stencil's coefficients `ahead` and `behind`, and the right-hand side b."""
     neighbours, _, diffusion, convection, _, axial_steps = equation
     ahead, behind = np.zeros_like(axial_steps), np.zeros_like(axial_steps)
     right = np.zeros_like(eps_c)
@@ -93,7 +104,10 @@ def _assemble(equation: Equation, eps_c: np.ndarray) -> tuple[np.ndarray, np.nda
 def vjp(
     equation: Equation, stencil: Stencil, eps_c: np.ndarray, field: np.ndarray, adjoint: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives of adjoint · (b − A·field) by εc, and by the field on the boundary."""
+    """Differentiate adjoint · (b − A·field) by εc, and by the field on the boundary.
+
+    The arrays and both results are complex, with the shape (voxels,).
+    """
     neighbours, _, diffusion, convection, _, axial_steps = equation
     by_medium, by_boundary = np.zeros_like(eps_c), np.zeros_like(eps_c)
     two, four = np.float32(2), np.float32(4)

@@ -1,4 +1,4 @@
-"""The fields for a medium, with their adjoint. It knows nothing of noise or priors."""
+"""The forward model: the fields of a medium, and their adjoint. It has no noise or priors."""
 
 from collections.abc import Iterable
 from copy import copy
@@ -24,7 +24,10 @@ class Solution(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """A loss changes by Re(gradient · change), with no conjugate."""
+    """The gradients of a loss through one field.
+
+    The loss changes by Re(gradient · change), with no complex conjugate.
+    """
 
     adjoint: np.ndarray
     by_medium: np.ndarray
@@ -33,9 +36,10 @@ class Gradient(NamedTuple):
 
 
 class ForwardModel:
-    """B1+ and B1− with an equation each, or channels that share one. Arrays have a row for each.
+    """The solver for several fields in one medium.
 
-    Each solve improves on a `guess`, by cutting its error by the factor `reduction`.
+    B1+ and B1− have an equation each, while transmit channels share one equation. Arrays have a row
+    for each field.
     """
 
     def __init__(self, lattice: Lattice, equations: list[Equation], max_iterations: int) -> None:
@@ -44,7 +48,7 @@ class ForwardModel:
         self.levels = coarsen(lattice, lattice.inner)
 
     def with_equations(self, equations: list[Equation]) -> "ForwardModel":
-        """Give the model of other equations on the same lattice, which shares the coarse grids."""
+        """Return a model with other equations, which shares this lattice and its coarse grids."""
         other = copy(self)
         other.equations = equations
         return other
@@ -52,6 +56,15 @@ class ForwardModel:
     def solve(
         self, eps_c: np.ndarray, boundary: np.ndarray, guesses: Iterable[Any], reduction: float
     ) -> list[Solution]:
+        """Solve for each field in the medium εc, given its boundary values.
+
+        Args:
+            eps_c: (voxels,) the complex relative permittivity.
+            boundary: (fields, voxels of the boundary) the complex boundary values.
+            guesses: (fields, voxels) the fields from which the solves start.
+            reduction: The factor by which each solve cuts the error of its guess.
+        """
+
         def prepared(equation: Equation) -> tuple[Multigrid, np.ndarray]:
             stencil, right = equation.assemble(eps_c)
             return Multigrid(self.levels, stencil, -equation.k0_squared), right
@@ -78,7 +91,14 @@ class ForwardModel:
         guesses: Iterable[Any],
         reduction: float,
     ) -> list[Gradient]:
-        """From a loss's gradient by the fields, those by εc and by the boundary values."""
+        """Turn a loss's gradient by the fields into its gradients by εc and the boundary values.
+
+        Args:
+            solutions: The result of `solve`.
+            by_fields: (fields, voxels) the loss's gradient by the fields, as in `Gradient`.
+            guesses: (fields, voxels) the adjoints from which the solves start.
+            reduction: The factor by which each solve cuts the error of its guess.
+        """
 
         def vjp_one(
             equation: Equation, solution: Solution, by_field: np.ndarray, guess: np.ndarray

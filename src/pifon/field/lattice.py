@@ -16,14 +16,20 @@ _LANES = 16  # float32 numbers in the widest vector register
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
+    """The voxels of a `mask`, numbered in the order of `array[mask]`."""
+
     mask: np.ndarray  # bool, with three axes
     spacing: np.ndarray  # m
 
     @classmethod
     def of(cls, measurement: Measurement) -> "Lattice":
+        """Make the lattice of a scan's body. Raise an `InputError` if the body is too thin."""
         lattice = cls(measurement.mask, measurement.grid.spacing)
         if lattice.inner.sum() < _FEWEST_INNER:
-            raise InputError("The body is too thin for variant=solved: it needs 3 slices, or 1.")
+            raise InputError(
+                "The body is too thin for variant=solved, which needs at least 3 slices, or a "
+                "single slice. Check the mask, or use variant=generalized."
+            )
         return lattice
 
     @cached_property
@@ -37,7 +43,10 @@ class Lattice:
 
     @cached_property
     def neighbours(self) -> np.ndarray:
-        """(axis, side, voxel): the neighbour's number, or the voxel's own if it has none there."""
+        """The number of each neighbour, as (axis, side, voxel).
+
+        A voxel that has no neighbour on a side has its own number there.
+        """
         own = np.arange(self.size, dtype=np.int32)
         numbers = np.full(self.mask.shape, -1, np.int32)
         numbers[self.mask] = own
@@ -56,21 +65,24 @@ class Lattice:
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """(voxel, 3) in m from the body's centroid."""
+        """The voxels' positions in m from the body's centroid, as (voxel, 3)."""
         positions = np.argwhere(self.mask) * self.spacing
         return (positions - positions.mean(0)).astype(np.float32)
 
     def laplacian(self, values: np.ndarray) -> np.ndarray:
-        """The sum of the steps to each voxel's neighbours. It is its own transpose."""
+        """Sum the differences from each voxel to its neighbours, without dividing by the spacing.
+
+        This operator is its own transpose.
+        """
         return _laplacian(values, self.neighbours)
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
-        """(axis, voxel): the central difference, per voxel and not per metre."""
+        """Compute central differences as (axis, voxel), per voxel and not per metre."""
         ends = values[self.neighbours]
         return (ends[:, AHEAD] - ends[:, BEHIND]) / 2
 
     def pooled(self, values: np.ndarray) -> np.ndarray:
-        """Over a radius of about one voxel: the mean with the six neighbours, taken twice."""
+        """Smooth over a radius of about one voxel, by averaging twice with the six neighbours."""
         for _ in range(2):
             values = values + self.laplacian(values) / 7
         return values
@@ -80,10 +92,13 @@ class Lattice:
         return self.runs(self.inner)
 
     def runs(self, where: np.ndarray) -> np.ndarray:
-        """Stretches of `where` along which a voxel's number and its neighbours' all rise by one.
+        """Split the voxels of `where` into runs, for fast loops.
 
-        A stencil is a plain loop over each, which the compiler turns into vector instructions.
-        A row holds the length, the first voxel, and that voxel's six neighbours.
+        Along a run, the numbers of a voxel and of its neighbours all rise by one. A stencil is then
+        a plain loop over each run, which the compiler turns into vector instructions.
+
+        Returns:
+            (runs, 8). A row holds the length, the first voxel, and that voxel's six neighbours.
         """
         voxels = np.flatnonzero(where)
         numbers = np.vstack([voxels, self.neighbours.reshape(6, -1)[:, voxels]])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 class Linear(torch.autograd.Function):
-    """One that is given with its transpose."""
+    """A linear map that PyTorch can differentiate, given as a function and its transpose."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, apply: Callable[..., Any], transposed: Any) -> Tensor:
@@ -22,4 +22,5 @@ class Linear(torch.autograd.Function):
 
 
 def tensor(array: Any) -> Tensor:
+    """Convert an array to a contiguous tensor of float32."""
     return torch.from_numpy(np.ascontiguousarray(array, np.float32))

@@ -30,7 +30,10 @@ class Level(NamedTuple):
 
 
 def coarsen(lattice: Lattice, inner: np.ndarray) -> list[Level]:
-    """The levels from `lattice` down. Only the shortest sides double, so voxels become cubes."""
+    """Build the levels of the multigrid cycle, from `lattice` down to the coarsest grid.
+
+    Only the shortest sides of a voxel double at each level, so that the voxels become cubes.
+    """
     parents = np.zeros(lattice.size, np.uint32)
     runs = lattice.runs(inner)
     if inner.sum() <= _LARGEST_DIRECT:
@@ -75,6 +78,7 @@ class Multigrid:
         self.coarsest = np.linalg.inv(_dense(self.stencils[-1], levels[-1]))
 
     def cycle(self, right: np.ndarray, transposed: bool, depth: int = 0) -> np.ndarray:
+        """Approximate the solution of Ax = right by one V-cycle, from the level `depth` down."""
         level, inverse_diagonal = self.levels[depth], self.inverse_diagonals[depth]
         x, rest = np.zeros_like(right), np.zeros_like(right)
         if depth == len(self.levels) - 1:
@@ -94,7 +98,14 @@ class Multigrid:
     def solve(
         self, right: np.ndarray, reduction: float, max_iterations: int, transposed: bool = False
     ) -> np.ndarray:
-        """x with Ax = right, until the cycle's estimate of the error has fallen by `reduction`."""
+        """Solve Ax = right on the inner voxels, with x = 0 on the boundary.
+
+        Args:
+            right: (voxels,) the right-hand side, as complex64.
+            reduction: The factor by which the cycle's estimate of the error must fall.
+            max_iterations: The number of iterations after which a `ConvergenceError` is raised.
+            transposed: Whether to solve with the transpose of A.
+        """
         stencil = self.stencils[0].transposed() if transposed else self.stencils[0]
         error = self.cycle(right, transposed)
         scale = np.abs(error.view(np.float32)).max()
@@ -134,7 +145,7 @@ def _failure() -> ConvergenceError:
 
 
 def _dense(stencil: Stencil, level: Level) -> np.ndarray:
-    """The matrix among the inner voxels."""
+    """Build the stencil's dense matrix among the inner voxels."""
     matrix = np.diag(stencil.diagonal)
     voxels = np.arange(level.lattice.size)
     for axis, following in enumerate(level.lattice.neighbours[:, AHEAD]):
@@ -147,7 +158,12 @@ def _dense(stencil: Stencil, level: Level) -> np.ndarray:
 def _merge_faces(
     stencil: Stencil, neighbours: np.ndarray, parents: np.ndarray, sides: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks' faces, which are longer by `sides`, and their ties to the boundary."""
+    """Merge the coefficients of the voxels' faces into those of the next level's blocks.
+
+    Returns:
+        The coefficients of the faces between blocks, whose centres are further apart by `sides`,
+        and each block's coupling to the boundary.
+    """
     faces, leaks = np.zeros((3, size), np.complex64), np.zeros(size, np.complex64)
     for axis in range(3):
         shrinking = np.float32(1 / sides[axis])
@@ -173,6 +189,7 @@ def _reciprocal(values: np.ndarray, where: np.ndarray) -> np.ndarray:
 
 @kernel
 def _restrict(values: np.ndarray, parents: np.ndarray, size: int) -> np.ndarray:
+    """Sum the `values` over each block of the next coarser level."""
     sums = np.zeros(size, values.dtype)
     for i in range(len(values)):
         sums[parents[i]] += values[i]
@@ -181,6 +198,7 @@ def _restrict(values: np.ndarray, parents: np.ndarray, size: int) -> np.ndarray:
 
 @kernel
 def _prolong(x: np.ndarray, coarse: np.ndarray, parents: np.ndarray) -> None:
+    """Add each block's `coarse` value to its voxels in `x`, in place."""
     for i in range(len(x)):
         x[i] += coarse[parents[i]]
 
@@ -189,6 +207,7 @@ def _prolong(x: np.ndarray, coarse: np.ndarray, parents: np.ndarray) -> None:
 def _relax(
     x: np.ndarray, rest: np.ndarray, inverse_diagonal: np.ndarray, damping: np.float32
 ) -> None:
+    """Apply one damped Jacobi sweep to `x` in place. `rest` is its residual."""
     for i in range(len(x)):
         x[i] += damping * inverse_diagonal[i] * rest[i]
 

@@ -8,7 +8,9 @@ from pifon.data.compiled import kernel
 
 
 class Stencil(NamedTuple):
-    """(Ax)ᵢ = diagonalᵢ xᵢ − Σ ahead[a, i] xⱼ − Σ behind[a, k] xₖ, on the voxels of `runs`.
+    """A seven-point operator A, which acts on the voxels of `runs`.
+
+        (Ax)ᵢ = diagonalᵢ xᵢ − Σ ahead[a, i] xⱼ − Σ behind[a, k] xₖ
 
     Along each axis a, j is the voxel ahead of i and k the one behind it. So `ahead` and `behind`
     both belong to the face ahead of a voxel, and exchanging them transposes the operator.
@@ -20,12 +22,13 @@ class Stencil(NamedTuple):
     behind: np.ndarray  # (3, voxels)
 
     def transposed(self) -> "Stencil":
+        """Return the transposed operator, without a complex conjugate."""
         return Stencil(self.runs, self.diagonal, self.behind, self.ahead)
 
 
 @kernel
 def residual(stencil: Stencil, x: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """out = right − Ax on the runs. The other voxels of `out` are left as they are."""
+    """Write right − Ax into `out` on the runs. The other voxels of `out` are left as they are."""
     runs, diagonal, ahead, behind = stencil
     for run in range(len(runs)):
         length, i = runs[run, 0], runs[run, 1]  # unpacking the row would be slower
@@ -43,7 +46,7 @@ def residual(stencil: Stencil, x: np.ndarray, right: np.ndarray, out: np.ndarray
 
 @kernel
 def row_sums(ahead: np.ndarray, behind: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """The diagonal with which a constant has no residual."""
+    """Compute the diagonal for which the stencil maps a constant to zero."""
     sums = ahead[0] + ahead[1] + ahead[2]
     for axis in range(3):
         for i, k in enumerate(neighbours[axis, 0]):

@@ -11,20 +11,20 @@ HIGH_FIELD = 3.3 * PROTON_HZ_PER_TESLA  # Hz; above it, Bz and the transceive as
 
 
 def angular(frequency: float) -> float:
-    """ω in rad/s."""
+    """Compute ω in rad/s from a `frequency` in Hz."""
     return 2 * math.pi * frequency
 
 
 def vacuum_wavenumber(frequency: float) -> float:
-    """k0 in rad/m."""
+    """Compute k0 in rad/m from a `frequency` in Hz."""
     return angular(frequency) / LIGHT_SPEED
 
 
 def complex_permittivity(permittivity: Any, conductivity: Any, frequency: float) -> Any:
-    """εc = εr − iσ/(ωε0), of numbers or arrays, with σ in S/m."""
+    """Compute εc = εr − iσ/(ωε0) for numbers or arrays, with σ in S/m and `frequency` in Hz."""
     return permittivity - 1j * conductivity / (angular(frequency) * EPS0)
 
 
 def conductivity_of(eps_c: Any, frequency: float) -> Any:
-    """σ in S/m from εc."""
+    """Compute σ in S/m from the complex relative permittivity εc, at a `frequency` in Hz."""
     return -eps_c.imag * angular(frequency) * EPS0

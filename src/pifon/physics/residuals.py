@@ -1,6 +1,7 @@
 """The Helmholtz equations of EPT as residuals, in any consistent unit of length.
 
-Each takes a field, a medium, a constant and M from `physics.bore`, and gives a value by point.
+Each function takes a field and a medium as `Jet`s, a constant (k0² or ωμ0), and the matrix M from
+`physics.bore` as `coupling`. It returns the residual at each point.
 """
 
 from collections.abc import Callable
@@ -13,12 +14,15 @@ Residual = Callable[[Jet, Jet, float, Tensor], Tensor]
 
 
 def simplified(b1: Jet, eps_c: Jet, k0_squared: float, coupling: Tensor | None = None) -> Tensor:
-    """∇²B + k0² εc B, which holds where the properties are constant."""
+    """Compute the residual ∇²B + k0² εc B, which is zero where the properties are constant."""
     return b1.laplacian + k0_squared * eps_c.value * b1.value
 
 
 def generalized(b1: Jet, eps_c: Jet, k0_squared: float, coupling: Tensor) -> Tensor:
-    """∇²B + k0² εc B − [(∂x − i∂y)B (∂x + i∂y)εc + ∂zB ∂zεc] / εc, which holds where Bz = 0."""
+    """Compute the residual of the generalized Helmholtz equation, which holds where Bz = 0.
+
+    ∇²B + k0² εc B − [(∂x − i∂y)B (∂x + i∂y)εc + ∂zB ∂zεc] / εc
+    """
     interface = (b1.gradient * (coupling @ eps_c.gradient)).sum(0)
     return simplified(b1, eps_c, k0_squared) - interface / eps_c.value
 
@@ -26,14 +30,14 @@ def generalized(b1: Jet, eps_c: Jet, k0_squared: float, coupling: Tensor) -> Ten
 def simplified_phase(
     phase: Jet, conductivity: Jet, omega_mu0: float, coupling: Tensor | None = None
 ) -> Tensor:
-    """∇²φ − ωμ0σ for the transmit phase φ, which is half the transceive phase."""
+    """Compute the residual ∇²φ − ωμ0σ. φ is the transmit phase, or half the transceive phase."""
     return phase.laplacian - omega_mu0 * conductivity.value
 
 
 def generalized_phase(
     phase: Jet, conductivity: Jet, omega_mu0: float, coupling: Tensor | None = None
 ) -> Tensor:
-    """σ [∇·(∇φ/σ) − ωμ0] for the transmit phase φ."""
+    """Compute the residual σ [∇·(∇φ/σ) − ωμ0] for the transmit phase φ."""
     interface = (phase.gradient * conductivity.gradient).sum(0)
     return simplified_phase(phase, conductivity, omega_mu0) - interface / conductivity.value
 

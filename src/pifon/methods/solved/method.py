@@ -1,4 +1,4 @@
-"""`variant=solved`."""
+"""The entry point of `variant=solved`, which fits a simulated field to the scan."""
 
 from typing import ClassVar
 

@@ -25,7 +25,7 @@ class Priors(Options):
 
 
 class SolvedOptions(Options):
-    """The `variant` block."""
+    """The options in the `variant` block of the configuration."""
 
     iterations: PositiveInt = 40
     tolerance: PositiveFloat = 0.15
@@ -42,7 +42,10 @@ class SolvedOptions(Options):
     blocks: list[str] = []  # noqa: RUF012  # pydantic copies it
 
     def is_body(self, scan: Measurement) -> bool:
-        """Tell whether the scan gets the model of a body. That needs one channel and a volume."""
+        """Tell whether the scan is modelled as a body below the neck.
+
+        That model needs a single transmit channel and more than one slice.
+        """
         if scan.has_channels or min(scan.grid.volume_shape) == 1 or self.anatomy == "head":
             return False
         return self.anatomy == "body" or is_below_the_neck(scan)

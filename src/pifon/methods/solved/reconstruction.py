@@ -35,12 +35,13 @@ from pifon.preprocess.estimates.acquired import (
 )
 from pifon.preprocess.tools.averaging import Voxels
 
-# By a key that only its checkpoints have, the format of an earlier release's.
+# The checkpoint formats of earlier releases, each under a key that only that format has.
 _FORMER_CHECKPOINTS = {"fit": 3, "stages": 2}
 
 
 def reconstruct(options: SolvedOptions, task: Task) -> Maps:
-    # The fields' solves each take a thread, which the libraries' own idle threads would crowd out.
+    """Fit the model to the task's scan, and return the maps with their findings and warnings."""
+    # Each field is solved in its own thread. The idle threads of BLAS would slow those down.
     with threadpool_limits(1, "blas"):
         scan = unfiltered(task.measurement)
         factors = coarseness(scan, options.most_voxels)
@@ -57,13 +58,16 @@ def reconstruct(options: SolvedOptions, task: Task) -> Maps:
     warning = Remark(
         "coarsened",
         f"The maps were fitted on voxels of {size} mm and interpolated, since the body is large. "
-        f"variant.most_voxels={scan.mask.sum()} fits every voxel.",
+        f"Fine detail may be lost. To fit every voxel, set variant.most_voxels={scan.mask.sum()}.",
     )
     return replace(maps, warnings=(*maps.warnings, warning))
 
 
 def _run_rounds(fit: Fit, task: Task) -> None:
-    """Go on from the checkpoint, if there is one. It holds the state after the last whole round."""
+    """Run the fit to its end, starting from the checkpoint if there is one.
+
+    A checkpoint holds the state after the last whole round.
+    """
     checkpoints = task.checkpoints
     saved = checkpoints.load()
     if saved and "state" in saved:
@@ -93,6 +97,7 @@ def _run_rounds(fit: Fit, task: Task) -> None:
 
 
 def _maps(final: Round, scan: Measurement) -> Maps:
+    """Collect the maps, tables, findings and warnings of a finished fit, on the scan's grid."""
     model, state = final.model, final.state
     scan = with_labels_moved(scan, final.guidance.motion)
     posterior = posterior_of(final, scan)
@@ -141,6 +146,7 @@ def _maps(final: Round, scan: Measurement) -> Maps:
 
 
 def _field(final: Round, scan: Measurement) -> dict[str, np.ndarray]:
+    """Return the denoised B1+, or its phase if there is no B1+ map, under its name in `Maps`."""
     observation, state = final.model.observation, final.state
     parts, fields = final.objective.parts(state.values), final.simulated.fields.detach()
     denoised = observation.denoised(parts, fields, final.errors)

@@ -19,7 +19,10 @@ _USUAL_STEPS = 20  # in half of a stage
 
 
 class Fit:
-    """Its `state` changes only at the end of a round, so that a checkpoint is always whole."""
+    """A fit in progress.
+
+    Its `state` changes only at the end of a round, so that a checkpoint is always consistent.
+    """
 
     def __init__(self, model: Model, guidance: Guidance) -> None:
         self.model, self.guidance = model, guidance
@@ -39,6 +42,7 @@ class Fit:
         return (self.state.stage + within) / len(self.stages)
 
     def begin_round(self, stage: Stage, on_step: Callable[[], None] = lambda: None) -> Round:
+        """Set up a round of this `stage` from the current state, and solve for its fields."""
         model, state = self.model, self.state
         if not np.array_equal(motion := state.motion.numpy(), self.guidance.motion):
             self.guidance = replace(self.guidance, motion=motion)
@@ -51,6 +55,7 @@ class Fit:
         return now
 
     def next_round(self, on_step: Callable[[], None]) -> None:
+        """Run one round, and end the stage if it has converged, stalled or used up its steps."""
         stage = self.stages[self.state.stage]
         now = self.begin_round(stage, on_step)
         for update in stage.updates:
@@ -83,7 +88,11 @@ def _movement(now: Round) -> float:
 
 
 def _row(now: Round, moved: float) -> dict[str, float]:
-    """The losses are for each voxel. New errors and priors rescale `total`, and not `objective`."""
+    """Build the round's row of the history.
+
+    `misfit` and `total` are per voxel. New estimates of the errors and the priors rescale `total`,
+    but not `objective`.
+    """
     descent, voxels = now.descent, now.model.lattice.size
     last = now.state.history[-1] if now.state.history else {"step": 0, "objective": 1.0}
     return {

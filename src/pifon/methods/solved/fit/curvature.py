@@ -18,17 +18,20 @@ from pifon.methods.solved.fit.objective import ROUGH, Guess, Objective, Simulate
 from pifon.methods.solved.model.blocks import Block, LocalBlock, Probes, Values
 from pifon.methods.solved.noise.errors import Errors
 
-_WINDOWS = 0.024  # m between the places
+_WINDOWS = 0.024  # m between the windows, each of which gives one sample
 
 
 class Curvature(NamedTuple):
-    """Of a group of blocks, whose unknowns follow each other: a diagonal or a whole matrix."""
+    """The misfit's curvature for a group of blocks, as a diagonal or as a whole matrix.
+
+    The unknowns of the blocks follow each other in the order of `names`.
+    """
 
     names: list[str]
     values: Tensor
 
     def covariance(self, variances: Values) -> Tensor:
-        """Compute the posterior's from the priors' variances, by Laplace's approximation."""
+        """Compute the posterior covariance from the prior variances (Laplace's approximation)."""
         prior = torch.cat([variances[name] for name in self.names])
         if self.values.ndim == 1:
             return prior / (1 + self.values * prior)
@@ -38,14 +41,24 @@ class Curvature(NamedTuple):
 def measure(
     objective: Objective, simulated: Simulated, errors: list[Errors], count: int
 ) -> list[Curvature]:
-    """Give the curvature of all global blocks together, and then that of each local block."""
+    """Estimate the misfit's curvature from random probes.
+
+    Args:
+        objective: The misfit as a function of the free blocks.
+        simulated: The simulated scan at which the curvature is taken.
+        errors: The covariance C of each residual, from which the probes are drawn.
+        count: The number of probes. Each costs one adjoint solve for each field.
+
+    Returns:
+        The curvature of all global blocks together, and then that of each local block.
+    """
     free, generator = objective.free, torch.Generator().manual_seed(0)
     parts = list(dict.fromkeys(block.part for block in free))
     by = [*simulated.leaves, *(simulated.parts[part] for part in parts)]
     gradients, adjoints = [], []
     for _ in range(count):
-        pulls = [each.random_pull(generator) for each in errors]
-        found = objective.gradients(simulated, pulls, by, Guess.of(simulated.fields), ROUGH)
+        by_residuals = [each.random_gradient(generator) for each in errors]
+        found = objective.gradients(simulated, by_residuals, by, Guess.of(simulated.fields), ROUGH)
         gradients.append(found.by)
         adjoints.append(found.guess.adjoints if "phase" in parts else [])
     stacked = [torch.stack(each) for each in zip(*gradients, strict=True)]
@@ -69,10 +82,11 @@ def measure(
 def _of_phases(
     patterns: Tensor, objective: Objective, simulated: Simulated, adjoints: np.ndarray
 ) -> Iterator[Tensor]:
-    """Give each voxel's share of the gradient by these foreign phases, as (probes, voxels).
+    """Yield each voxel's share of the gradient by each pattern of phase, as (probes, voxels).
 
-    A field that carried such a phase would fit the data as before, but not the equation. The
-    adjoint weighs what is left of the equation, and unlike the phase itself that acts locally.
+    The patterns are phases that the scan adds, such as a ramp. A field that carried the added phase
+    would fit the data as before, but would leave a residual in the equation. The adjoint weighs
+    that residual, which acts locally, unlike the phase itself.
     """
     turning = np.complex64(objective.model.observation.turning)
     for pattern in patterns.numpy():
@@ -84,6 +98,7 @@ def _of_phases(
 
 
 def _second_moments(samples: Tensor) -> Tensor:
+    """Compute the Gram matrix of the `samples` (unknowns, samples), with a raised diagonal."""
     matrix = samples @ samples.T
     sizes = samples.square().sum(0)
     # Few samples make the unknowns seem more alike than they are.

@@ -1,4 +1,4 @@
-"""The steps of one round: down the misfit and the priors, with C and the variances held."""
+"""The steps of one round, which lower the misfit and the priors while C and the variances stay."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from pifon.methods.solved.fit.objective import ACCURATE, ROUGH, Guess, Objective
 from pifon.methods.solved.model.blocks import Values
 from pifon.methods.solved.noise.errors import Errors
 
-# A round ends when two steps gain less than this share of its gain, or less than this in all.
+# A round ends when two steps gain less than this share of the round's gain, or than the least gain.
 # A gain of 1/2 is a move by one standard deviation of the posterior, for all unknowns together.
 _LEAST_SHARE, _LEAST_GAIN = 0.02, 1.0
 
@@ -24,13 +24,15 @@ class Group(NamedTuple):
 
 
 class Descent(NamedTuple):
+    """The result of one round's steps."""
+
     values: Values  # of the free blocks
     guess: Guess
     steps: int
     first: float  # the objective before the first step
     last: float  # and after the last
-    prior: float  # the priors' part of that
-    is_stalled: bool  # whether it found no step, although the gradient promised much
+    prior: float  # the priors' part of `last`
+    is_stalled: bool  # whether no step was found, although the gradient predicted a large gain
 
 
 def descended(
@@ -42,7 +44,17 @@ def descended(
     most_steps: int,
     on_step: Callable[[], None],
 ) -> Descent:
-    """Lower the objective by L-BFGS, which the `groups` of the free blocks precondition."""
+    """Lower the objective by preconditioned L-BFGS.
+
+    Args:
+        objective: The misfit as a function of the free blocks.
+        errors: The covariance C of each residual.
+        start: The values of the unknowns, and the fields from which the first solves start.
+        variances: The prior variances of each free block.
+        groups: The free blocks with their posterior covariances, which are the preconditioner.
+        most_steps: The largest number of steps to take.
+        on_step: A function that is called after each step.
+    """
     names = [name for group in groups for name in group.names]
     sizes = [len(variances[name]) for name in names]
     everything = torch.cat([start[0][name] for name in names])
@@ -87,7 +99,7 @@ def descended(
 
 
 def _reached(group: Group, variances: Values, values: Values) -> Tensor:
-    """Say of each unknown whether the data have narrowed its prior, or have moved it before."""
+    """Tell for each unknown whether the data have narrowed its prior, or have moved it before."""
     if group.covariance.ndim > 1:
         return torch.ones(len(group.covariance), dtype=torch.bool)
     (name,) = group.names

@@ -16,10 +16,12 @@ Extra = TypeVar("Extra")
 
 
 class Point(NamedTuple, Generic[Extra]):
+    """A point `x` with the objective's value and gradient there."""
+
     x: Tensor
     loss: float
     gradient: Tensor
-    extra: Extra  # whatever else the objective found, from which it may start nearby
+    extra: Extra  # the objective's other results, which warm-start it at a nearby point
 
 
 def descend(
@@ -28,9 +30,13 @@ def descend(
     precondition: Callable[[Tensor], Tensor],
     scale: float = 0.5,
 ) -> Iterator[Point[Extra]]:
-    """Yield ever lower points, until none is found.
+    """Yield points with an ever lower loss, until the line search finds no lower point.
 
-    `precondition` approximates the inverse Hessian, and the first step takes it times `scale`.
+    Args:
+        objective: Evaluates a position, given the `extra` of a nearby point.
+        point: The point at which to start.
+        precondition: Applies an approximation of the inverse Hessian.
+        scale: The factor of the preconditioner in the first step.
     """
     pairs: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=_MEMORY)
     while True:
@@ -56,7 +62,10 @@ def descend(
 def _search(
     objective: Callable[[Tensor, Extra], Point[Extra]], start: Point[Extra], direction: Tensor
 ) -> Point[Extra] | None:
-    """Shorten the step until the loss falls. One that the solver cannot follow is too long."""
+    """Shorten the step along `direction` until the loss falls enough, or else return None.
+
+    A step for which the field's solver does not converge counts as too long.
+    """
     slope = float(start.gradient @ direction)
     if not slope < 0:
         return None

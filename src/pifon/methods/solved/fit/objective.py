@@ -18,7 +18,7 @@ from pifon.physics.medium import EPS0, angular
 
 # The factors by which a solve cuts its error. Each starts from the last, so errors do not persist.
 ROUGH, ACCURATE = 0.2, 0.02
-_TRUSTED_CORRECTION = 0.05  # of the loss, for a solve's inexactness. Beyond it, the solve is lost
+_LARGEST_CORRECTION = 0.05  # of the loss. A solve that needs a larger correction has failed
 
 
 class Guess(NamedTuple):
@@ -29,6 +29,7 @@ class Guess(NamedTuple):
 
     @classmethod
     def of(cls, fields: Tensor) -> "Guess":
+        """Start from these `fields`, with adjoints of zero."""
         rows = list(_array(fields))
         return cls(rows, [np.zeros_like(row) for row in rows])
 
@@ -46,6 +47,8 @@ class Simulated(NamedTuple):
 
 
 class Gradients(NamedTuple):
+    """The gradient by each tensor that was asked for, and the by-products of the adjoint solve."""
+
     by: list[Tensor]
     correction: float  # what the loss would gain from exact solves
     guess: Guess  # for the next solves
@@ -62,9 +65,17 @@ class Objective:
     held: Parts
 
     def parts(self, values: Values) -> Parts:
+        """Add the effects of the free blocks with these `values` to the held parts."""
         return added_up(self.free, values, self.held)
 
     def simulate(self, values: Values, guess: Guess, reduction: float) -> Simulated:
+        """Solve for the fields of these values, and compute the residuals.
+
+        Args:
+            values: The unknowns of each free block.
+            guess: The fields from which the solves start.
+            reduction: The factor by which each solve cuts its error.
+        """
         observation = self.model.observation
         leaves = {block.name: values[block.name].detach().requires_grad_() for block in self.free}
         parts = self.parts(leaves)
@@ -80,14 +91,22 @@ class Objective:
     def gradients(
         self,
         simulated: Simulated,
-        pulls: list[Tensor],
+        by_residuals: list[Tensor],
         by: list[Tensor],
         guess: Guess,
         reduction: float,
     ) -> Gradients:
-        """Differentiate Σ pull · residual `by` these tensors, through the adjoint equation."""
+        """Differentiate a loss of the residuals, through the adjoint equation.
+
+        Args:
+            simulated: The simulated scan, with its autograd graph.
+            by_residuals: The loss's gradient by each residual, such as C⁻¹ r.
+            by: The tensors of that graph by which to differentiate.
+            guess: The adjoints from which the solves start.
+            reduction: The factor by which each solve cuts its error.
+        """
         grad = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
-        by_fields, *direct = grad(simulated.residuals, [simulated.fields, *by], pulls)
+        by_fields, *direct = grad(simulated.residuals, [simulated.fields, *by], by_residuals)
         # PyTorch's gradients are conjugated.
         found = self.forward.vjp(
             simulated.solutions, by_fields.numpy().conj(), guess.adjoints, reduction
@@ -105,11 +124,11 @@ class Objective:
     ) -> tuple[float, Gradients]:
         """Compute r · C⁻¹ r / 2, and its gradient by each free block."""
         residuals = [residual.detach() for residual in simulated.residuals]
-        pulls = [each.pull(r) for each, r in zip(errors, residuals, strict=True)]
-        pairs = zip(pulls, residuals, strict=True)
-        misfit = sum(float((pull * r).sum(dtype=torch.float64)) for pull, r in pairs) / 2
-        found = self.gradients(simulated, pulls, simulated.leaves, guess, reduction)
-        if not abs(found.correction) < _TRUSTED_CORRECTION * max(misfit, self.model.lattice.size):
+        by_residuals = [each.gradient(r) for each, r in zip(errors, residuals, strict=True)]
+        pairs = zip(by_residuals, residuals, strict=True)
+        misfit = sum(float((gradient * r).sum(dtype=torch.float64)) for gradient, r in pairs) / 2
+        found = self.gradients(simulated, by_residuals, simulated.leaves, guess, reduction)
+        if not abs(found.correction) < _LARGEST_CORRECTION * max(misfit, self.model.lattice.size):
             raise ConvergenceError("The solve for the field did not converge.")
         return misfit + found.correction, found
 

@@ -21,9 +21,12 @@ from pifon.physics.fat import fat_permittivity
 
 
 class Round:
-    """It begins with an accurate solve for its `state`. The updates fill in the rest."""
+    """The working data of one round.
 
-    trust: Tensor  # see `Discounted`
+    A round begins with an accurate solve for its `state`. The updates fill in the rest.
+    """
+
+    inlier_weights: Tensor  # see `Reweighted`
     curvatures: list[Curvature]
     descent: Descent
     steps_left: int  # of the stage's budget
@@ -36,7 +39,10 @@ class Round:
         blocks: tuple[list[Unknowns], list[Unknowns]],
         on_step: Callable[[], None],
     ) -> None:
-        """`blocks` are the free ones and the held ones. `on_step` is called after each step."""
+        """Build the objective, and solve for the fields of the `state`.
+
+        `blocks` are the free blocks and the held blocks. `on_step` is called after each step.
+        """
         (free, held), self.model, self.guidance, self.on_step = blocks, model, guidance, on_step
         zeros = {block.name: torch.zeros_like(block.variances) for block in free + held}
         self.state = replace(state, values=zeros | state.values)
@@ -66,7 +72,7 @@ class Round:
 
     @property
     def residuals(self) -> list[Tensor]:
-        """Those with which the round began."""
+        """The residuals with which the round began."""
         return [residual.detach() for residual in self.simulated.residuals]
 
     def change(self, **fields: Any) -> None:
@@ -74,7 +80,7 @@ class Round:
         self.state = replace(self.state, **fields)
 
     def anomaly_variance(self, part: str) -> Tensor:
-        """Compute the variance that the data and the priors leave to a part's anomalies."""
+        """Compute the posterior variance of a part's anomalies, in each voxel."""
         values, covariances = self.state.values, self.state.covariances
         blocks = [block for block in self.anomalies if block.part == part]
         each = (block.variance(values[block.name], covariances[block.name]) for block in blocks)

@@ -27,8 +27,9 @@ from pifon.methods.solved.model.scan import Model
 # The voxels' own errors are alike at every edge, so they bias a tissue more than they do a lesion.
 _FOR_TISSUES = UpdateSpectra(share=1.0, resolved=0.4)
 _FOR_ANOMALIES = UpdateSpectra(share=0.04, resolved=0.7)
-# Outliers and priors are estimated in so many rounds of a stage, which then has one objective to
-# converge on. Estimated without end, they feed on each other and on the fit, and never settle.
+# Outliers and priors are estimated in this many rounds of a stage. The objective is then fixed, and
+# the stage can converge. If they were estimated in every round, they and the fit would keep
+# changing each other.
 _ESTIMATING = 4
 _WEIGHTS = InFirstRounds(_ESTIMATING, (update_weights,))
 _PRIORS = InFirstRounds(_ESTIMATING, (UpdateCurvature(4), update_variances, update_covariances))
@@ -36,17 +37,23 @@ _FOREIGN_PHASES = {"ramp", "receive"}  # only the borders of known tissues tell 
 
 
 class Stage(NamedTuple):
+    """One stage of a fit: which blocks it fits, what each round does, and when it ends."""
+
     name: str
     # Gives the stage's further blocks, and the names of the model's blocks that it holds.
     plan: Callable[[Model, Guidance, Values], tuple[list[Unknowns], set[str]]]
     updates: tuple[Update, ...]  # of each round, in turn
-    tolerance: float  # standard deviations, by which its last round may move the map
-    closing: tuple[Update, ...] = ()
+    tolerance: float  # in standard deviations: the stage ends when a round moves the map by less
+    closing: tuple[Update, ...] = ()  # applied once, when the stage ends
     least_rounds: int = 1
 
 
 def stages_of(guidance: Guidance, tolerance: float) -> list[Stage]:
-    """A first look at the tissues, their full fit with the guides' place, and the anomalies."""
+    """List the stages of a fit.
+
+    The first stage fits the tissues roughly. The second fits them fully, together with the guides'
+    place; a scan without guides or regions skips it. The last stage fits the anomalies.
+    """
     tissues = _WEIGHTS, _FOR_TISSUES, UpdateCurvature(2), update_covariances, update_unknowns
     anomalies = _WEIGHTS, _FOR_ANOMALIES, _PRIORS, update_unknowns
     placing = Stage("tissues", _placing, (*tissues, update_placement), tolerance, (settle_guides,))
@@ -58,12 +65,19 @@ def stages_of(guidance: Guidance, tolerance: float) -> list[Stage]:
 
 
 def _starting(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
-    """With no contrast yet, nothing tells the guides' place or the ramp."""
+    """Plan the first stage, which holds the ramp and the receive phase and moves no guide.
+
+    The map has no contrast yet, so nothing determines the guides' place or the ramp.
+    """
     return [], _FOREIGN_PHASES
 
 
 def _placing(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unknowns], set[str]]:
-    """Only known edges tell a ramp. Without them, a false ramp would trade against σ̄."""
+    """Plan the stage that fits the tissues and the guides' motion.
+
+    The ramp and the receive phase are fitted only if the guides show anatomy. Without known edges,
+    a false ramp would trade against σ̄.
+    """
     slopes = torch.zeros(6, model.lattice.size)
     if model.measurement.guides_may_move:
         slopes = guidance.slopes(coefficients(guidance, values))
@@ -75,6 +89,7 @@ def _placing(model: Model, guidance: Guidance, values: Values) -> tuple[list[Unk
 def _with_anomalies(
     model: Model, guidance: Guidance, values: Values
 ) -> tuple[list[Unknowns], set[str]]:
+    """Plan the stage that fits the anomalies, while the contrasts and the ramp are held."""
     with_permittivity = model.observation.has_b1_in_every_voxel
     anomalies = anomalies_of(model.box, guidance, values, with_permittivity)
     return [*anomalies], {"tissues", "contrasts", *_FOREIGN_PHASES}

@@ -9,12 +9,14 @@ from pifon.methods.solved.model.blocks import Values
 
 @dataclass(frozen=True)
 class State:
+    """The unknowns, the estimates of errors and priors, and the progress of a fit."""
+
     values: Values
     fields: Tensor  # (fields, voxels): the last solution, from which the next solve starts
     weights: list[Tensor]  # of each residual's voxels: see `Errors`
     motion: Tensor  # see `Guidance`
     variances: Values = field(default_factory=dict)  # of the priors that come from the data
-    shared: Values = field(default_factory=dict)  # the part of them that each layer of bumps shares
+    shared: Values = field(default_factory=dict)  # the variance that each layer of bumps shares
     # Of the posterior, from the last round that fitted each block: a diagonal or a whole matrix.
     covariances: Values = field(default_factory=dict)
     stage: int = 0  # the number of the stage that comes next

@@ -1,4 +1,4 @@
-"""Updates. Each estimates one thing again, and holds all the others as the round has them."""
+"""The updates of a round. Each estimates one quantity again, while all others are held."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,12 +21,12 @@ from pifon.methods.solved.model.medium import (
     guided,
     nearby,
 )
-from pifon.methods.solved.noise.outliers import levelled, without_outliers
+from pifon.methods.solved.noise.outliers import with_regional_weights, without_outliers
 from pifon.physics.medium import complex_permittivity, vacuum_wavenumber
 
 Update = Callable[[Round], None]
 _STEPS = 10  # of L-BFGS, after which the errors and the priors are estimated again
-_UNLABELLED = 0.06  # of σ̄: where the images add more to the labels all around, a lesion may lie
+_UNLABELLED = 0.06  # of σ̄: a lesion may lie where the images add more than this to the labels
 
 
 def update_weights(now: Round) -> None:
@@ -34,34 +34,36 @@ def update_weights(now: Round) -> None:
     model, observation = now.model, now.model.observation
     terms = observation.residual_terms
     full = observation.signal_weights
-    trusts = [torch.ones_like(weights) for weights in full]
+    of_inliers = [torch.ones_like(weights) for weights in full]
     if model.options.discount_outliers:
         relative = guided(now.guidance, now.state.values)
-        flowing, shown = (
-            2 * nearby(fluid(relative, now.guidance), model.lattice),
-            _shown(now, relative),
-        )
+        flowing = 2 * nearby(fluid(relative, now.guidance), model.lattice)
+        error_share = _error_share(now, relative)
         for n, (term, residual) in enumerate(zip(terms, now.residuals, strict=True)):
             found = without_outliers(now.errors[n], residual, full[n], term.sampled(flowing))
-            now.errors[n], trusts[n] = found
+            now.errors[n], of_inliers[n] = found
             if now.guidance.guides:
-                now.errors[n] = levelled(found.errors, residual, term.sampled(shown))
-    now.trust = observation.of_voxels(trusts)
+                now.errors[n] = with_regional_weights(
+                    found.errors, residual, term.sampled(error_share)
+                )
+    now.inlier_weights = observation.of_voxels(of_inliers)
     now.change(weights=[errors.weights for errors in now.errors])
 
 
-def _shown(now: Round, relative: Tensor) -> Tensor:
-    """Say how far each voxel's residual is taken for error, and not for anatomy still to be fitted.
+def _error_share(now: Round, relative: Tensor) -> Tensor:
+    """Rate from 0 to 1 how far each voxel's residual counts as error, and not as anatomy.
 
-    That is the less so the less contrast the guides have, and where an image shows a lesion that
-    the labels lack.
+    The share is lower if the guides have little contrast, and where an image shows a lesion that
+    the labels lack. There, the residual may be anatomy that is still to be fitted.
     """
     ones = torch.ones_like(relative)
-    shown = ones * (min(float(relative.std()) / ANATOMICAL, 1.0) if now.state.history else 1.0)
+    error_share = ones * (
+        min(float(relative.std()) / ANATOMICAL, 1.0) if now.state.history else 1.0
+    )
     for block in now.anomalies:
         if block.name == "unlabelled":
-            shown *= 1 - gate(LocalMean(now.model.box, ones).of(block.carrier), _UNLABELLED)
-    return shown
+            error_share *= 1 - gate(LocalMean(now.model.box, ones).of(block.carrier), _UNLABELLED)
+    return error_share
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class UpdateSpectra:
 
 @dataclass(frozen=True)
 class UpdateCurvature:
-    """Measure the misfit's curvature by so many random `probes`."""
+    """Estimate the misfit's curvature from this number of random `probes`."""
 
     probes: int
 
@@ -93,15 +95,17 @@ class UpdateCurvature:
 
 
 def update_variances(now: Round) -> None:
-    """Estimate the prior of each anomaly's bumps."""
+    """Estimate the prior variances of each anomaly's bumps."""
     state, options, lattice = now.state, now.model.options, now.model.lattice
     found = now.objective.misfit(now.simulated, now.errors, now.guess, ACCURATE)[1]
     now.guess = found.guess
     gradients = {b.name: each for b, each in zip(now.objective.free, found.by, strict=True)}
     curvatures = {each.names[0]: each.values for each in now.curvatures}
-    trust = (now.trust / now.trust.quantile(0.25)).clamp(max=1) * torch.from_numpy(lattice.inner)
-    doubts = variances.Doubts(
-        equation_error(now.expected, lattice), trust, fluid(now.expected, now.guidance)
+    inlier_weights = (now.inlier_weights / now.inlier_weights.quantile(0.25)).clamp(
+        max=1
+    ) * torch.from_numpy(lattice.inner)
+    confounds = variances.Confounds(
+        equation_error(now.expected, lattice), inlier_weights, fluid(now.expected, now.guidance)
     )
     smoothing = 1.0 if options.smoothing == "auto" else options.smoothing
 
@@ -112,7 +116,9 @@ def update_variances(now: Round) -> None:
         evidence = map(variances.Evidence, *layers)
         last = shared.get(name, torch.zeros(len(sizes))).tolist()
         estimates = [
-            variances.estimated(bumps, block.carrier, each, doubts, was, options.priors.anomaly**2)
+            variances.estimated(
+                bumps, block.carrier, each, confounds, was, options.priors.anomaly**2
+            )
             for bumps, each, was in zip(block.layers, evidence, last, strict=True)
         ]
         shared[name] = torch.tensor([each[0] for each in estimates])
@@ -136,7 +142,7 @@ def update_covariances(now: Round) -> None:
 
 @dataclass(frozen=True)
 class InFirstRounds:
-    """Apply these updates in so many of a stage's first rounds. Their results then stand."""
+    """Apply the `updates` only in the first `rounds` of a stage. Their results are then kept."""
 
     rounds: int
     updates: tuple[Update, ...]
@@ -147,7 +153,7 @@ class InFirstRounds:
 
 
 def update_unknowns(now: Round) -> None:
-    """Take steps down the objective."""
+    """Change the unknowns by steps of L-BFGS that lower the objective."""
     state, priors = now.state, now.priors
     groups = now.groups or [Group([name], state.covariances[name]) for name in priors]
     del now.simulated  # it is outdated by the first step, and its graph is large
@@ -158,7 +164,7 @@ def update_unknowns(now: Round) -> None:
 
 
 def update_placement(now: Round) -> None:
-    """Move the guides by the round's motion, which the round has only had to first order."""
+    """Move the guides by the motion that the round has fitted to first order."""
     values = dict(now.state.values)
     if len(step := values.pop("motion")):
         now.change(

@@ -32,7 +32,7 @@ _USUAL_FAT = 0.35  # the share of a body that is taken for fat, if no map shows 
 # The two unknowns are the logarithms of the lean tissue's σ in S/m and of the extension in m.
 _FIRST = np.log([0.7, 0.1])
 _LOWEST, _HIGHEST = np.log([0.1, 0.02]), np.log([2.5, 0.25])
-_NUDGE = -0.4
+_NUDGE = -0.4  # the step in each unknown for the finite differences
 
 
 class BodyFields(NamedTuple):
@@ -68,6 +68,11 @@ def body_fields(scan: Measurement, phase: np.ndarray, permittivity: float) -> Bo
 
 
 def _simulated(scan: Measurement, permittivity: float, unknowns: np.ndarray) -> BodyFields:
+    """Simulate the fields of the coarse body, and interpolate them to the scan's grid.
+
+    `unknowns` are the logarithms of the lean tissue's σ in S/m, and of the length in m by which the
+    body extends beyond each end of the scan.
+    """
     conductivity, extension = np.exp(unknowns)
     to_model, side, eps_c = _coarse_body(scan, permittivity, conductivity, extension)
     coil = _COIL.model_copy(update={"radius": max(_COIL.radius, 600 * side * _ACROSS)})
@@ -92,7 +97,18 @@ def _simulated(scan: Measurement, permittivity: float, unknowns: np.ndarray) -> 
 def _coarse_body(
     scan: Measurement, permittivity: float, conductivity: float, extension: float
 ) -> tuple[np.ndarray, float, np.ndarray]:
-    """Give the (4, 4) map from the scan's indices to the model's, its voxels' side in m, and εc."""
+    """Build the body on coarse cubic voxels, extended along the bore.
+
+    Args:
+        scan: Its mask and fat fraction give the body's shape and its two classes of tissue.
+        permittivity: The εr of the lean tissue.
+        conductivity: The σ of the lean tissue, in S/m.
+        extension: The length in m by which the body extends beyond each end of the scan.
+
+    Returns:
+        The (4, 4) map from the scan's indices to the model's, the side of the model's voxels in m,
+        and εc on the model's grid.
+    """
     to_scanner = scan.grid.affine[:3, :3]
     voxels = np.argwhere(scan.mask)
     points = voxels @ to_scanner.T

@@ -18,7 +18,7 @@ Part = Literal[
     "permittivity",  # ln of εr over the typical εr, beyond what follows from σ
     "phase",  # rad: what the sequence adds to the transmit field's phase
     "mirror",  # 0 if a B1+ map shows B1+, and 1 if it shows B1−
-    "boundary_phase",  # rad: the field's on the boundary, less the data's
+    "boundary_phase",  # rad: the field's phase on the boundary, less the measured phase
     "boundary_magnitude",  # the same for the magnitude, over its median
     "asymmetry",  # ln |B1+ / B1−| / 2 on the boundary of a body, less its full-wave model's
     "split",  # rad: the same for half the difference of their phases
@@ -29,7 +29,7 @@ Values = dict[str, Tensor]  # by the block's name
 
 
 class Unknowns(ABC):
-    """What all blocks have. `variances` has the prior's for each unknown."""
+    """The base class of all blocks. `variances` holds the prior variance of each unknown."""
 
     name: str
     part: Part
@@ -80,6 +80,7 @@ class LocalBlock(Unknowns):
 
 
 def added_up(blocks: Iterable[Unknowns], values: Values, onto: Parts) -> Parts:
+    """Add the effect of each block to its part in `onto`, and return the sums as new parts."""
     parts = dict(onto)
     for block in blocks:
         parts[block.part] = parts[block.part] + block.effect(values[block.name])

@@ -27,11 +27,14 @@ from pifon.preprocess.tools.noise import channel_weights
 from pifon.preprocess.tools.polynomials import smooth_basis
 
 _DEGREE = 6  # of the common phase on the boundary
-_WEAK = 0.5  # of the RMS field: below it, noise outweighs the model's errors
+_WEAK = 0.5  # of the RMS field: in a weaker field, noise outweighs the model's errors
 
 
 class ChannelImages(DataTerm):
-    """The residuals are the real and the imaginary part of each channel's, in turn."""
+    """The complex images of all transmit channels, as one data term.
+
+    Each channel has two residuals: its real part, and then its imaginary part.
+    """
 
     def __init__(self, scan: Measurement, box: Box, data: Tensor, known: Tensor) -> None:
         self.box, self.point_spread = box, point_spread_of(scan, box)
@@ -54,7 +57,10 @@ class ChannelImages(DataTerm):
 
 
 class Channels(Observation):
-    """The fit takes the channels by rising power, so the order of the files does not matter."""
+    """A scan with several transmit channels.
+
+    The channels are sorted by rising power, so the order of the files does not matter.
+    """
 
     has_b1_map = has_b1_in_every_voxel = True
 

@@ -1,8 +1,9 @@
-"""What a scan adds to the phase at will: a constant for each separate piece, and a linear ramp.
+"""The gauge: the arbitrary part of a scan's phase.
 
-Both are taken out before anything else looks at the phase, so they leave no trace in the fit. By
-convention, the phase then has no mean slope over the body, as in a symmetric body at the coil's
-centre. Where anatomy tells the field's true slope, the fit adds that back.
+The gauge is a constant for each separate piece of the body, and a linear ramp. Both are removed
+before anything else uses the phase, so they do not affect the fit. By convention, the phase then
+has no mean slope over the body, as in a symmetric body at the coil's centre. Where the anatomy
+reveals the field's true slope, the fit adds that slope back.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,13 @@ class Gauge(NamedTuple):
 
 
 def gauge_of(phase: np.ndarray, lattice: Lattice, has_ramp: bool) -> Gauge:
-    """Find the gauge of a `phase` at the body's voxels, which is NaN where it is missing."""
+    """Find the constants and the ramp that a phase contains.
+
+    Args:
+        phase: (voxels,) in rad, with NaN where it is missing.
+        lattice: The body's voxels.
+        has_ramp: Whether the scan may have a ramp. If not, the ramp is zero.
+    """
     known = np.isfinite(phase)
     pieces = ndimage.label(lattice.mask)[0][lattice.mask]
     counts = np.bincount(pieces, known).clip(1)
@@ -55,5 +62,6 @@ def smooth_phase(phase: np.ndarray, lattice: Lattice) -> np.ndarray:
 
 
 def _terms(points: np.ndarray) -> np.ndarray:
+    """Evaluate the monomials at the `points`, after centring them and scaling them to ±1."""
     centred = points - points.mean(0)
     return monomials(centred / np.abs(centred).max(), _DEGREE)

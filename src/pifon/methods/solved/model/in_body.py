@@ -16,14 +16,15 @@ from pifon.methods.solved.options import SolvedOptions
 from pifon.preprocess.tools.polynomials import robust_fit, smooth_basis
 
 _CORRECTED = 2  # the degree of the polynomials by which the fit may correct the model
-_MAPPED = 4  # and of the polynomial by which a coarse B1+ map corrects it beforehand
+_MAPPED = 4  # the degree of the polynomial by which a coarse B1+ map corrects it before the fit
 
 
 class InBody(OneChannel):
-    """On the boundary, the data give the mean phase of B1+ and B1−, and the model gives the rest.
+    """A scan with one transmit channel, of the body below the neck.
 
-    That is their magnitudes, and how the phase splits between them. A B1+ map replaces the model's
-    magnitude of the field that it shows.
+    On the boundary, the data give the mean phase of B1+ and B1−. The full-wave model gives their
+    magnitudes, and how the phase splits between them. A B1+ map replaces the model's magnitude of
+    the field that the map shows.
     """
 
     def __init__(self, scan: Measurement, box: Box, options: SolvedOptions) -> None:
@@ -32,7 +33,7 @@ class InBody(OneChannel):
         logs, axial = (each[:count] for each in body_fields(scan, phase, self.typical[1]))
         sizes, split = logs.real, logs.imag - logs.imag.mean(0)
         self.sides = torch.tensor([[1.0], [-1.0]])[:count]  # the sign of each field's asymmetry
-        self.anchor = 0.0  # that of the field whose magnitude is measured, if one is
+        self.anchor = 0.0  # that sign for the field that the B1+ map shows, or 0 without a map
         if self.has_b1_map:
             sizes = self._with_measured(sizes)
         self.shapes = np.exp(sizes + 1j * split).astype(np.complex64)

@@ -1,9 +1,9 @@
-"""εc(θ): a level, the contrasts of the guides' tissues, and anomalies from those.
+"""The medium εc(θ): a level σ̄, the contrasts of the guides' tissues, and anomalies.
 
     σ = σ̄ · (1 + Σ contrast · fraction + Σ region + anomalies)
 
-All contrast is relative to σ̄, so that no prior gains by another level. Each compartment has a σ̄
-of its own.
+An anomaly is what σ has beyond its anatomy. All contrast is relative to σ̄, so that the priors
+favour no level over another. Each compartment has its own σ̄.
 """
 
 from typing import NamedTuple
@@ -20,15 +20,15 @@ from pifon.methods.solved.model.blocks import Block, LocalBlock, Parts, Probes, 
 from pifon.methods.solved.model.guidance import CONTRAST_ERROR, Guidance, gate
 from pifon.methods.solved.options import Priors
 
-LEVEL_ERROR = 0.03  # of σ: the equation's, mostly for lack of Bz
+LEVEL_ERROR = 0.03  # the equation's relative error in σ, mostly because Bz is not known
 FOLLOWING = 0.25  # d ln εr / d ln σ: both rise with a tissue's water
 ANATOMICAL = 0.2  # of σ̄: guides whose contrast is larger show tissues
-_MIXING = 0.18  # of the relative variance of σ in a voxel, by which the field sees less
-_FLUID = 3.0  # times the σ of solid tissue: so good a conductor may flow
-_SOLID = 0.3  # the quantile of σ that stands for it, even in a head with wide spaces of CSF
+_MIXING = 0.18  # the field sees ln σ lowered by this times the relative variance of σ in a voxel
+_FLUID = 3.0  # times the σ of solid tissue: a voxel that conducts this well may be fluid
+_SOLID = 0.3  # the quantile of σ that stands for solid tissue, even in a head with much CSF
 _CELL = 0.012  # m: the side of the cubes in which a region's curvature is sampled
 # In units of σ̄:
-_FLOOR, _KNEE = 0.001, 0.05  # σ stays above the one, and bends toward it within the other
+_FLOOR, _KNEE = 0.001, 0.05  # the lower limit of σ, and the width of the bend toward that limit
 _DRY = 0.1  # below this, εr follows σ no further
 
 
@@ -38,16 +38,25 @@ class Properties(NamedTuple):
 
 
 class Medium(NamedTuple):
-    """Turns the parts into properties. The start of each round gives `mixed` and `median`."""
+    """The rule that turns the model's parts into σ and εr.
+
+    `mixed` and `median` are computed at the start of each round, and are fixed during it.
+    """
 
     typical: tuple[float, float]  # σ in S/m and εr, where the fit starts
     mixed: Tensor  # see `Guidance.mixed`
-    median: float  # of σ over σ̄, which has the typical εr
+    median: float  # the median of σ over σ̄. A voxel with this value has the typical εr
     fat: Tensor  # see `Guidance.fat`
     fat_permittivity: float
 
     def properties(self, parts: Parts, as_seen: bool = False) -> Properties:
-        """Currents cross some layers in a voxel in series, so the field sees less than the mean."""
+        """Compute σ in S/m and εr in each voxel.
+
+        Args:
+            parts: The model's parts, each of shape (voxels,).
+            as_seen: Whether to give the σ that the field sees. That is less than the voxel's mean,
+                since currents cross some layers within a voxel in series.
+        """
         relative = positive(1 + parts["contrast"])
         if as_seen:
             relative = relative * torch.exp(-_MIXING * self.mixed)
@@ -72,7 +81,7 @@ class Tissues(Block):
 
 
 class Regions(LocalBlock):
-    """What each of the user's outlines adds to its tissues. There may be hundreds."""
+    """The contrast that each of the user's regions adds to its tissues. There may be hundreds."""
 
     name, part = "regions", "contrast"
 
@@ -94,7 +103,7 @@ class Regions(LocalBlock):
 def medium_blocks(
     guidance: Guidance, lattice: Lattice, priors: Priors, with_permittivity: bool
 ) -> list[Unknowns]:
-    """List the medium's unknowns, but for the anomalies."""
+    """List the blocks of the medium's unknowns, except the anomalies."""
     blocks: list[Unknowns] = [
         Block("level", "level", guidance.members, priors.contrast),
         Tissues(guidance, priors.contrast),
@@ -109,7 +118,10 @@ def medium_blocks(
 
 
 def coefficients(guidance: Guidance, values: Values) -> Tensor:
-    """Those of `Guidance.features`: the first guide's σ over σ̄, and the others' contrasts."""
+    """Compute the weight of each of the `Guidance.features` in the map.
+
+    For the first guide, these are its tissues' σ over σ̄. For the later guides, they are contrasts.
+    """
     return torch.cat([_relative(values["tissues"], guidance.body_shares), values["contrasts"]])
 
 
@@ -119,23 +131,30 @@ def guided(guidance: Guidance, values: Values) -> Tensor:
 
 
 def _relative(contrasts: Tensor, shares: Tensor) -> Tensor:
+    """Turn the tissues' contrasts into positive values of σ over σ̄, whose mean is about 1."""
     return positive(1 + contrasts - contrasts @ shares)
 
 
 def equation_error(relative: Tensor, lattice: Lattice) -> Tensor:
-    """As an anomaly of σ over σ̄. The equation is exact to first order in the contrast."""
+    """Estimate how large an anomaly the equation's own error can cause in each voxel.
+
+    The equation is exact to first order in the contrast, so its error grows with the contrast
+    nearby. `relative` and the result are σ over σ̄, of shape (voxels,).
+    """
     contrast = (relative - relative.median()).abs()
     return CONTRAST_ERROR * nearby(contrast * contrast.clamp(max=1), lattice)
 
 
 def fluid(relative: Tensor, guidance: Guidance) -> Tensor:
-    """From 0 to 1: how much each voxel's σ is like that of CSF."""
+    """Rate from 0 to 1 how much each voxel is like CSF. `relative` is σ over σ̄."""
     return gate(relative**2, (_FLUID * guidance.lean(relative).quantile(_SOLID)) ** 2)
 
 
 def nearby(sizes: Tensor, lattice: Lattice) -> Tensor:
+    """Raise each voxel's value to the mean of its neighbourhood, where that mean is larger."""
     return sizes.maximum(torch.from_numpy(lattice.pooled(sizes.numpy())))
 
 
 def positive(relative: Tensor) -> Tensor:
+    """Keep σ over σ̄ positive by a soft floor, which hardly changes values well above zero."""
     return _FLOOR + softplus(relative, 1 / _KNEE)

@@ -11,9 +11,9 @@ from pifon.methods.solved.model.blocks import LocalBlock, Part, Probes
 
 
 class BoundaryOffsets(LocalBlock):
-    """What the field has beyond the data, in each voxel of the boundary.
+    """The difference between the field and the data, in each voxel of the boundary.
 
-    `residual` is the number of the residual that measures the same voxels, if any does.
+    `residual` is the index of the residual that measures the same voxels, or None if none does.
     """
 
     def __init__(
@@ -29,7 +29,7 @@ class BoundaryOffsets(LocalBlock):
     def curvature(self, probes: Probes) -> Tensor:
         squares = probes.by_unknowns.square().mean(0)
         if self.residual is None:
-            # So few probes may fall far short, which would cost more than an excess.
+            # A few probes may far underestimate the curvature. An overestimate does less harm.
             return squares + squares.mean() / 2
         weights = probes.errors[self.residual].weights
         weights = weights[self.edge] + weights.mean()
@@ -37,7 +37,15 @@ class BoundaryOffsets(LocalBlock):
 
 
 def boundary_variances(spread: float, weights: Tensor, signal_weights: Tensor) -> Tensor:
-    """An outlier gets a wide prior. A gap gets a tight one, since no data hold it."""
+    """Compute the prior variance of each voxel's boundary offset.
+
+    An outlier gets a wide prior. A gap gets a tight prior, since no data constrain its offset.
+
+    Args:
+        spread: The prior's standard deviation in a typical voxel, in rad or as a share of |B1+|.
+        weights: (voxels,) the weights, lowered for outliers.
+        signal_weights: (voxels,) the weights from the signal's strength, which are zero in gaps.
+    """
     widening = 1 / (weights / weights[weights > 0].median() + 0.01)
     return spread**2 * torch.where(signal_weights > 0, widening, 0.01)
 
@@ -53,14 +61,18 @@ class SliceOffsets(LocalBlock):
         self.slice_of = torch.from_numpy(numbers - numbers.min())
         count = int(self.slice_of.max()) + 1
         self.variances = torch.full([count], slices.spread**2)
-        # Offsets along a parabola would pass for conductivity, and chance leaves next to none.
+        # Offsets along a parabola would look like conductivity, so that trend is projected out.
+        # Random offsets have almost none of it.
         self.trend = torch.linalg.qr(torch.vander(torch.linspace(-1, 1, count), 3))[0]
 
     def effect(self, values: Tensor) -> Tensor:
         return (values - self.trend @ (values @ self.trend)).index_select(0, self.slice_of)
 
     def curvature(self, probes: Probes) -> Tensor:
-        """An offset has waves only across the slices."""
+        """Compute the whole matrix of the misfit's second derivatives, directly from C⁻¹.
+
+        An offset is constant within its slice, so only the wave vectors across the slices count.
+        """
         errors = probes.errors[0]
         size = errors.box.shape[self.axis]
         line = errors.precision.movedim(self.axis, 0)[: size // 2 + 1, 0, 0]

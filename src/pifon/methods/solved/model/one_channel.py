@@ -22,9 +22,9 @@ _RECEIVE_DEGREES = range(2, 5)  # the first degree is the ramp
 
 
 class OneChannel(Observation):
-    """On the boundary, the fields are the data plus unknown offsets.
+    """A scan with one transmit channel, whose boundary values are the data plus unknown offsets.
 
-    A transceive phase needs B1+ and B1−. A magnitude that is not measured is modelled.
+    A transceive phase needs both B1+ and B1−. If |B1+| is not measured, it is modelled.
     """
 
     def __init__(self, scan: Measurement, box: Box, options: SolvedOptions) -> None:
@@ -45,6 +45,7 @@ class OneChannel(Observation):
         self.first_weights = [start.weights, *self.signal_weights[1:]]
 
     def _add_phase_blocks(self, options: SolvedOptions) -> None:
+        """Add the unknowns of the phase: boundary and slice offsets, ramp and receive phase."""
         scan, lattice, start = self.scan, self.lattice, self.start
         variances = boundary_variances(options.priors.boundary, start.weights, start.signal_weights)
         self.blocks.append(BoundaryOffsets("boundary_phase", lattice, variances, residual=0))
@@ -54,12 +55,13 @@ class OneChannel(Observation):
             self.ramp = start.gauge.ramp
             self.blocks.append(Block("ramp", "phase", lattice.positions.T, options.priors.ramp))
         if scan.virtual_coil is not None and lattice.active.all():
-            # Its field does not mirror the transmit field. The difference comes from the coils'
-            # own currents, and so has no curl and does not bend at the tissues' borders.
+            # A virtual coil's field does not mirror the transmit field. The difference comes from
+            # the coils' own currents, so it has no curl and does not bend at the tissues' borders.
             patterns = harmonics(lattice.positions, _RECEIVE_DEGREES)
             self.blocks.append(Block("receive", "phase", patterns, options.priors.receive))
 
     def _add_magnitude(self, box: Box, options: SolvedOptions) -> None:
+        """Add the data term of the B1+ map, and the unknowns that go with it."""
         start, priors, lattice = self.start, options.priors, self.lattice
         if start.samples is None:
             self.terms.append(Magnitude(self.scan, box, start))
@@ -77,6 +79,7 @@ class OneChannel(Observation):
         return self._with_fluxes([axial_flux(self.lattice, bore, field) for bore in self.bores])
 
     def _with_fluxes(self, fluxes: list[np.ndarray]) -> list[Equation]:
+        """Build each field's equation, with its terms in Bz unless `estimate_bz` is off."""
         return [
             Equation.of(
                 self.lattice, bore, self.scan.frequency, flux if self.estimates_bz else None

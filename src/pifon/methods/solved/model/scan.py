@@ -1,4 +1,4 @@
-"""How the scan was made: all that stays the same throughout a fit."""
+"""The model of a scan: everything that stays the same throughout a fit."""
 
 import torch
 
@@ -17,11 +17,13 @@ from pifon.methods.solved.model.observation import Observation
 from pifon.methods.solved.model.one_channel import OneChannel
 from pifon.methods.solved.options import SolvedOptions
 
-# The names of those that only some stages have.
+# The names of the blocks that only some stages have.
 _LATER_BLOCKS = ["motion", "plain", "permittivity", "gain", "unlabelled"]
 
 
 class Model:
+    """The scan with its voxels, its data terms, its solver and the user's own blocks."""
+
     def __init__(self, measurement: Measurement, options: SolvedOptions) -> None:
         self.measurement, self.options = measurement, options
         self.lattice = Lattice.of(measurement)
@@ -45,6 +47,7 @@ class Model:
         return blocks
 
     def _users_block(self, target: str) -> Block:
+        """Import, build and check the block that `variant.blocks` names as module:Class."""
         kind = imported(target, "variant.blocks")
         if not (isinstance(kind, type) and issubclass(kind, Block)):
             raise InputError(f"variant.blocks={target} is not a subclass of pifon.Block.")
@@ -52,7 +55,7 @@ class Model:
         if block.patterns.shape[1:] != (self.lattice.size,) or not block.patterns.isfinite().all():
             raise InputError(
                 f"The patterns of {target} must be finite and have the shape (unknowns, "
-                f"{self.lattice.size}), for the voxels of scan.mask. Theirs is "
+                f"{self.lattice.size}), for the voxels of scan.mask. Their shape is "
                 f"{tuple(block.patterns.shape)}."
             )
         return block

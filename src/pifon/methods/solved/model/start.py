@@ -1,4 +1,4 @@
-"""The data as the fit takes them, and the field from which it starts."""
+"""The data, prepared for the fit, and the field from which the fit starts."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,27 +24,32 @@ from pifon.preprocess.tools.noise import voxel_weights
 _BRAIN_PERMITTIVITY = (64e6, 82), (128e6, 63), (298e6, 52)  # by the frequency in Hz
 _MUSCLE_PERMITTIVITY = (64e6, 72), (128e6, 63), (298e6, 58)
 _LEAST_CONDUCTIVITY = 0.02  # S/m
-_FURTHEST_LEVEL = 6.0  # times another compartment's, at the start
+_FURTHEST_LEVEL = 6.0  # the largest factor between a compartment's first level and the main one's
 _PERMITTIVITY_RANGE = 2.0, 150.0
-_STEEPEST_MAGNITUDE = 2.0  # of the modelled ln|B1+| from its mean
+_STEEPEST_MAGNITUDE = 2.0  # the furthest that the modelled ln|B1+| may lie from its mean
 
 
 class Start(NamedTuple):
-    """One transmit channel. Arrays run over the body's voxels, with their gaps filled."""
+    """The prepared data of one transmit channel. Arrays run over the body's voxels, gaps filled."""
 
     gauge: Gauge
     phase: np.ndarray  # rad, without the gauge
     mended_phase: np.ndarray  # with its outliers replaced by their surroundings
     smooth_phase: np.ndarray  # its polynomial fit
     signal_weights: Tensor  # of the phase, from the signal's strength
-    weights: Tensor  # the same, without those outliers
-    magnitude: np.ndarray  # over `scale`: measured, fitted to `samples`, or modelled
+    weights: Tensor  # the same weights, lowered for outliers
+    magnitude: np.ndarray  # |B1+| over `scale`: measured, fitted to `samples`, or modelled
     samples: MapSamples | None  # if the B1+ map has a grid of its own
     scale: float
     typical: tuple[float, float]  # σ in S/m, and εr
 
 
 def find_start(measurement: Measurement, box: Box, options: SolvedOptions) -> Start:
+    """Prepare a scan with one transmit channel for the fit.
+
+    This removes the gauge from the phase, fills the gaps, finds the first weights, and estimates
+    the typical σ and εr. If |B1+| is not measured, it is modelled from the phase.
+    """
     mask, lattice, frequency = measurement.mask, box.lattice, measurement.frequency
     samples = map_samples(measurement)
     points = measurement.grid.positions(mask)
@@ -103,9 +108,18 @@ def loss_ratio(medium: tuple[float, float], frequency: float) -> float:
 
 
 def first_levels(fields: np.ndarray, lattice: Lattice, members: Tensor) -> Tensor:
-    """Estimate ln σ̄ of each compartment over the largest one's, by their mean ∇²φ.
+    """Estimate the level σ̄ of each compartment from its mean ∇²φ.
 
-    From one common level, a tube that is far from it would be discounted as an outlier.
+    If all compartments began at one level, a tube whose σ is far from that level would be treated
+    as an outlier.
+
+    Args:
+        fields: (fields, voxels) the complex fields from which the fit starts.
+        lattice: The body's voxels.
+        members: (compartments, voxels) as in `Guidance.members`, with the largest first.
+
+    Returns:
+        (compartments,) the logarithm of each σ̄ over that of the largest compartment.
     """
     steps = fields[:, lattice.neighbours].sum(2) - 2 * fields[:, None]  # (field, axis, voxel)
     laplacians = np.sum(steps / lattice.spacing[:, None] ** 2, 1)
@@ -118,6 +132,7 @@ def first_levels(fields: np.ndarray, lattice: Lattice, members: Tensor) -> Tenso
 def _mended(
     phase: np.ndarray, smooth: np.ndarray, weights: Tensor, box: Box
 ) -> tuple[np.ndarray, Tensor]:
+    """Replace the outliers of the phase by their surroundings. Return it and the new weights."""
     off, errors = tensor(phase - smooth), Errors(box, weights)
     for _ in range(2):
         errors = without_outliers(errors, off, weights).errors
@@ -126,6 +141,7 @@ def _mended(
 
 
 def _prior_permittivity(scan: Measurement, options: SolvedOptions) -> float:
+    """Choose the typical εr: the user's value, or that of brain or muscle at this frequency."""
     if options.permittivity != "auto":
         return options.permittivity
     frequencies, values = np.transpose(

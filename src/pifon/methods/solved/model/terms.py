@@ -19,7 +19,7 @@ _SHARPENING = 0.1  # voxels²: a face's medium is the mean of two voxels, which 
 
 
 class DataTerm(ABC):
-    """One measured image. Each of its residuals gets a model of its errors, from itself alone."""
+    """One measured image. The errors of each of its residuals are estimated from that residual."""
 
     box: Box  # of the image's own voxels
     point_spread: Tensor  # the image's response at each wave vector of that box
@@ -30,24 +30,28 @@ class DataTerm(ABC):
         """Compute the model less the data, in rad or as a share of the magnitude."""
 
     def sampled(self, values: Tensor) -> Tensor:
-        """Take values from the body's voxels to the image's own."""
+        """Resample values from the body's voxels to the image's own voxels."""
         return values
 
 
 def point_spread_of(measurement: Measurement, box: Box) -> Tensor:
+    """Compute the scan's response at each wave vector of the `box`, from its k-space sampling."""
     return tensor((measurement.kspace or KSpace()).response(*box.wave_numbers))
 
 
 class Phase(DataTerm):
-    """phase = h ∗ arg(field) + what the sequence adds, where h is the scan's point spread.
+    """The measured phase, as a data term.
 
-    Half a transceive phase is the mean of the phases of B1+ and B1−.
+        phase = h ∗ arg(field) + what the sequence adds
+
+    Here h is the scan's point spread. Half a transceive phase is the mean of the phases of B1+ and
+    B1−.
     """
 
     def __init__(self, measurement: Measurement, box: Box, start: Start) -> None:
         self.box, self.point_spread = box, point_spread_of(measurement, box)
         self.weights, self.data = [start.signal_weights], tensor(start.phase)
-        self.unturn = torch.polar(torch.ones_like(self.data), -self.data)
+        self.conjugate_phasor = torch.polar(torch.ones_like(self.data), -self.data)
         self.inner = tensor(box.lattice.inner)
         # h ∗ φ = φ + blurring ∗ ∇²φ, which unlike φ itself does not jump at the body's edge.
         laplacian = tensor(sum(4 * np.sin(np.pi / 2 * k) ** 2 for k in box.wave_numbers))
@@ -57,7 +61,9 @@ class Phase(DataTerm):
         self.sharpening = 0.0 if measurement.image is None else _SHARPENING
 
     def residuals(self, parts: Parts, fields: Tensor) -> list[Tensor]:
-        real, imaginary = torch.view_as_real(fields * self.unturn).movedim(-1, 0).contiguous()
+        real, imaginary = (
+            torch.view_as_real(fields * self.conjugate_phasor).movedim(-1, 0).contiguous()
+        )
         residual = torch.atan2(imaginary, real).mean(0)
         laplacian = self.box.lattice.laplacian
         curvature = self.inner * Linear.apply(residual + self.data, laplacian, laplacian)
@@ -98,6 +104,10 @@ class B1Map(DataTerm):
 
 
 def seen_magnitude(parts: Parts, fields: Tensor) -> Tensor:
-    """That of B1+; or as the part `mirror` goes to 1, that of B1−. Some maps hold their mean."""
+    """Compute the magnitude that the B1+ map shows, in each voxel of the body.
+
+    It is |B1+| if the part `mirror` is 0, and goes to |B1−| as that part goes to 1. Some maps hold
+    the mean of the two.
+    """
     sizes = torch.hypot(fields.real, fields.imag)
     return torch.lerp(sizes[0], sizes[-1], parts["mirror"])

@@ -1,1 +1,1 @@
-"""The errors of an image, as its own residual shows them."""
+"""The errors of a measured image, estimated from its own residual."""

@@ -18,13 +18,17 @@ from pifon.field.box import Box
 from pifon.field.local_mean import LocalMean
 from pifon.methods.solved.noise.spectra import noise_floor, radial_mean, spectrum_of
 
-LEAST_NOISE = 3e-4  # rad, or of the median magnitude
-_SMOOTH_ERROR = 0.005  # of |εc|: the least that the residual's long waves count for
+LEAST_NOISE = 3e-4  # in rad, or as a share of the median |B1+|
+_SMOOTH_ERROR = 0.005  # as a share of |εc|: the least error assumed at long wavelengths
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """The weights w have one value for each voxel of the `box`, and S one for each wave vector."""
+    """The covariance C of one residual.
+
+    The weights w have one value for each voxel of the body in the `box`. The spectrum S has one
+    value for each wave vector of the `box`.
+    """
 
     box: Box
     weights: Tensor
@@ -39,20 +43,21 @@ class Errors:
         return self.weights.sqrt() * self.mean.detail(residual)
 
     def _transposed(self, whitened: Tensor) -> Tensor:
+        """Apply Dᵀ √w, the transpose of `weighted`."""
         return self.mean.detail_transposed(self.weights.sqrt() * whitened)
 
-    def pull(self, residual: Tensor) -> Tensor:
+    def gradient(self, residual: Tensor) -> Tensor:
         """Compute C⁻¹ r, which is the gradient of the misfit r · C⁻¹ r / 2."""
         return self._transposed(self.box.filter(self.weighted(residual), 1 / self.spectrum))
 
-    def random_pull(self, generator: torch.Generator) -> Tensor:
+    def random_gradient(self, generator: torch.Generator) -> Tensor:
         """Compute C⁻¹ r for errors r that are drawn from C."""
         white = torch.randn(len(self.weights), generator=generator)
         return self._transposed(self.box.filter(white, self.spectrum.rsqrt()))
 
     @property
     def precision(self) -> Tensor:
-        """C⁻¹ at each wave vector, for a unit weight."""
+        """The value of C⁻¹ at each wave vector, for weights of 1."""
         mean = torch.exp(-self.box.k_squared * self.mean.bumps.blur_variance / 2)
         return (1 - mean) ** 2 / self.spectrum
 
@@ -76,7 +81,7 @@ class Errors:
         noise, knee = noise_floor(profile, box)
         kept = torch.where(box.k_squared < knee, share + (1 - share) * noise / profile, 1)
 
-        # A fit takes up some of the errors, which must not pass for their absence.
+        # The fit absorbs some of the errors, so the residual understates them. S gets a floor.
         variance = self.mean.bumps.blur_variance
         voxels = np.prod((np.sqrt(4 * np.pi * variance) / box.spacing)[np.array(box.shape) > 1])
         smooth = float(voxels) * (_SMOOTH_ERROR * source * variance / 2) ** 2

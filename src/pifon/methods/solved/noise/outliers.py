@@ -1,4 +1,4 @@
-"""Less weight for voxels that stand out, as in a Student's t model (Lange et al. 1989)."""
+"""Lower weights for outliers, as in a Student's t model (Lange et al. 1989)."""
 
 from typing import NamedTuple
 
@@ -9,41 +9,59 @@ from pifon.field.local_mean import LocalMean
 from pifon.methods.solved.noise.errors import LEAST_NOISE, Errors
 from pifon.methods.solved.noise.spectra import spectrum_of
 
-_ROUGH = 4.0  # times the median power: a neighbourhood so rough counts half
-_FAR = 7.0  # times the median residual: one so far off counts half
-_TELLING = 0.003  # m: the blur after which a region's errors are measured. Tissues show at it
+_ROUGH = 4.0  # times the median power: a neighbourhood this rough gets half the weight
+_FAR = 7.0  # times the median residual: a residual this large gets half the weight
+_REGIONAL_BLUR = 0.003  # m: regional errors are measured after this blur, at which tissues show
 
 
-class Discounted(NamedTuple):
+class Reweighted(NamedTuple):
+    """The errors with their new weights, and the factor in them that marks artefacts."""
+
     errors: Errors
-    trust: Tensor  # below 1 where the residual is unlike a lesion's: in a band, or in flow
+    inlier_weights: Tensor  # below 1 in bands and in flow, where no lesion explains the residual
 
 
 def without_outliers(
     errors: Errors, residual: Tensor, full: Tensor, fluid: Tensor | float = 0.0
-) -> Discounted:
-    """Give the voxels that stand out less than their `full` weight.
+) -> Reweighted:
+    """Lower the weights of the voxels whose residual is an outlier.
 
-    Bands are rough, and a lesion's field is smooth. So is flow, but that needs a `fluid`.
+    Banding artefacts leave a rough residual, while a lesion leaves a smooth residual. Flow also
+    leaves a smooth residual, but only in fluid.
+
+    Args:
+        errors: The current covariance, which gives the local mean.
+        residual: (voxels,) the model less the data, in rad or as a share of |B1+|.
+        full: (voxels,) the weights that the voxels have if none is an outlier.
+        fluid: (voxels,) how much each voxel is like fluid. It is 0 in solid tissue.
     """
     lattice = errors.box.lattice
 
     def excess(values: Tensor) -> Tensor:
+        """Compute the local power of the `values` over its median."""
         power = torch.from_numpy(lattice.pooled((full * values**2).numpy()))
         return power / power[full > 0].median().clamp(min=LEAST_NOISE**2)
 
     detail = errors.mean.detail(residual)
     rough = excess(torch.from_numpy(lattice.laplacian(detail.numpy()) / 6)) / _ROUGH
     far = excess(detail)
-    trust = 1 / (1 + rough**2 + (fluid * far / _ROUGH) ** 2)
-    return Discounted(Errors(errors.box, full * trust / (1 + (far / _FAR**2) ** 2)), trust)
+    inlier_weights = 1 / (1 + rough**2 + (fluid * far / _ROUGH) ** 2)
+    return Reweighted(
+        Errors(errors.box, full * inlier_weights / (1 + (far / _FAR**2) ** 2)), inlier_weights
+    )
 
 
-def levelled(errors: Errors, residual: Tensor, strength: Tensor) -> Errors:
-    """Give less weight to regions whose errors are larger throughout, as by the sinuses."""
+def with_regional_weights(errors: Errors, residual: Tensor, strength: Tensor) -> Errors:
+    """Give less weight to regions whose errors are larger throughout, as near the sinuses.
+
+    Args:
+        errors: The current covariance.
+        residual: (voxels,) the model less the data, in rad or as a share of |B1+|.
+        strength: (voxels,) from 0, which keeps a weight, to 1, which lowers it in full.
+    """
     box, weights, weighted = errors.box, errors.weights, errors.weighted(residual)
     spectrum = spectrum_of(weighted, box).clamp(min=LEAST_NOISE**2)
-    band = spectrum.rsqrt() * torch.exp(-box.k_squared * _TELLING**2 / 2)
+    band = spectrum.rsqrt() * torch.exp(-box.k_squared * _REGIONAL_BLUR**2 / 2)
     power = box.filter(weighted, band) ** 2
     counted = (weights / weights[weights > 0].median()).clamp(max=1)
     typical = power[counted > 0.5].median().clamp(min=1e-6)

@@ -12,9 +12,13 @@ _FEWEST_WAVES = 60  # in the innermost shell
 
 
 def spectrum_of(values: Tensor, box: Box) -> Tensor:
-    """The periodogram, smoothed by a Gaussian window on the lags (Blackman and Tukey 1958)."""
+    """Estimate the power spectrum of the `values`, which run over the body's voxels.
+
+    The estimate is the periodogram, smoothed by a Gaussian window on the lags (Blackman and Tukey
+    1958). It has one value for each wave vector of the `box`.
+    """
     power = torch.view_as_real(torch.fft.rfftn(box.volume(values))).square().sum(-1) / len(values)
-    # It falls steeply with |k|, which smoothing would blur. So that is taken out first.
+    # The power falls steeply with |k|. Smoothing would blur this trend, so it is divided out first.
     radial = radial_mean(power, box)
     covariance = torch.fft.irfftn(power / radial, box.shape)
     for axis, size in enumerate(box.shape):
@@ -24,7 +28,10 @@ def spectrum_of(values: Tensor, box: Box) -> Tensor:
 
 
 def radial_mean(power: Tensor, box: Box) -> Tensor:
-    """At each wave vector, linear between shells that widen with |k|."""
+    """Average the `power` over shells of equal |k|, and return that mean at each wave vector.
+
+    The shells widen with |k|, and the result is interpolated linearly between them.
+    """
     place = (_SHELLS * (box.k_squared / box.k_squared.max()).sqrt().sqrt()).ravel()
     lower, share = place.long(), place.frac()
     total, count = (
@@ -38,7 +45,11 @@ def radial_mean(power: Tensor, box: Box) -> Tensor:
 
 
 def noise_floor(profile: Tensor, box: Box) -> tuple[float, float]:
-    """Its power and its k². Anatomy adds to the longer waves, and ringing to the shortest."""
+    """Find the noise floor of a radial spectrum: its power, and its k² in (rad/m)².
+
+    The floor is sought at middle wavelengths, since anatomy adds power to the longer waves and
+    ringing adds power to the shortest.
+    """
     nyquist = np.pi / box.spacing[np.array(box.shape) > 1].max()
     between = (box.k_squared > (0.2 * nyquist) ** 2) & (box.k_squared < (0.8 * nyquist) ** 2)
     least = torch.where(between, profile, torch.inf).argmin()

@@ -1,10 +1,11 @@
-"""What no residual shows of each compartment's level, since it curves the phase as σ does.
+"""Errors in each compartment's level that no residual shows, as they curve the phase like σ.
 
     ω μ0 σ = ∇²φ + 2 ∇ln|B1+| · ∇φ
 
-The last term needs the magnitude, and a slope of φ that is free of any ramp. The first needs slices
-whose offsets happen not to follow a parabola, and a phase at the walls that is the compartment's
-own: an error there counts by the square of its surface over its volume.
+The last term needs |B1+|, and a slope of φ that is free of any ramp. The term ∇²φ needs slices
+whose offsets happen not to follow a parabola. It also needs a phase at the walls that is the
+compartment's own: an error there grows with the square of the compartment's ratio of surface to
+volume.
 """
 
 import numpy as np
@@ -31,9 +32,15 @@ _SLOW_CHANGE = 0.09  # of σ̄: tissue does not stray so far in half of the body
 
 
 def ambiguities(final: Round, anatomy: float) -> dict[str, Tensor]:
-    """By cause, the standard deviation in S/m that it gives each voxel.
+    """Estimate the uncertainty of σ from each cause that the residual cannot show.
 
-    `anatomy` is near 1 if the guides show tissues, whose εr is known and whose edges tell a ramp.
+    Args:
+        final: A round that begins from the finished fit's state.
+        anatomy: From 0 to 1. It is near 1 if the guides show tissues, whose εr is known and whose
+            edges determine a ramp.
+
+    Returns:
+        For each cause, a standard deviation in S/m, as (voxels,) or as one value for all voxels.
     """
     model, members, found = final.model, final.guidance.members, {}
     scan, lattice, observation = model.measurement, model.lattice, model.observation
@@ -42,6 +49,7 @@ def ambiguities(final: Round, anatomy: float) -> dict[str, Tensor]:
     slopes = products / lattice.spacing[:, None] / np.sum(np.abs(fields) ** 2, 0)  # of ln B1+
 
     def mean(values: np.ndarray) -> Tensor:
+        """Replace each voxel's value by the mean of its compartment."""
         return members @ tensor(values) / members.sum(1) @ members
 
     side = float(lattice.spacing[lattice.active].min())
@@ -72,9 +80,19 @@ def ambiguities(final: Round, anatomy: float) -> dict[str, Tensor]:
 
 
 def foreign_part(anomaly: Tensor, box: Box, anatomy: float) -> tuple[Tensor, Tensor]:
-    """What a receive array's phase has added to an `anomaly` of σ over σ̄, and the error left.
+    """Estimate what the phase of a receive array has added to an anomaly.
 
-    Disease changes a part of a brain. Such a phase raises and lowers σ smoothly throughout.
+    Disease changes only a part of a brain, while an array's phase raises and lowers σ smoothly
+    throughout.
+
+    Args:
+        anomaly: (voxels,) the fitted anomaly of σ over σ̄.
+        box: The box around the body.
+        anatomy: From 0 to 1. It is near 1 for a head whose guides show tissues.
+
+    Returns:
+        The added part (voxels,), and the standard deviation of the error that remains once that
+        part is removed. Both are over σ̄.
     """
     bumps = Bumps(box, _RECEIVE_LENGTH)
     smooth = bumps.blurred(anomaly) / bumps.blurred(torch.ones_like(anomaly))

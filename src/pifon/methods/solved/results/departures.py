@@ -1,4 +1,4 @@
-"""Where the map departs from its guides by more than this scan's own errors explain.
+"""Departures: places where the map differs from its guides by more than the errors explain.
 
 Most of a body has no lesion, so the anomalies' own scatter gives the distribution that a score has
 where nothing is there. That is an empirical null (Efron 2004). The threshold allows for the number
@@ -16,20 +16,20 @@ from pifon.data.voxels import scatter
 from pifon.field.box import Box, Bumps
 from pifon.field.linear import tensor
 from pifon.methods.solved.fit.rounds import Round
-from pifon.methods.solved.fit.variances import standing_out
+from pifon.methods.solved.fit.variances import detection_threshold
 from pifon.methods.solved.model.anomalies import OVERLAP
 
 _BLUR = 0.004  # m: the standard deviation of the Gaussian over which a place is scored
 _SLOW = 0.024  # m between the bumps over which the surroundings of a place are averaged
 _PLACE = 0.012  # m: scores that lie further apart than this are about independent
-_FALSE_ALARMS = 0.05  # the chance of any, in a body that has no lesion
+_FALSE_ALARMS = 0.05  # the chance of any false alarm in a body that has no lesion
 _DEGREES = 10  # of freedom of the null's t distribution, whose tails are heavier than a Gaussian's
 _CLIP = 2.0**2  # times the null's variance: a lesion adds no more to it
-_LEAST_SCALE = 0.6  # of the scores. It is about that where the fit's own uncertainty is right
-_SMALLEST = 0.008  # m across
-_SLIGHTEST = 0.3  # of what the guides expect
+_LEAST_SCALE = 0.6  # of the scores. They have about this scale if the fit's uncertainty is right
+_SMALLEST = 0.008  # m: the least diameter of a departure that is listed
+_SLIGHTEST = 0.3  # the least contrast of a listed departure, as a share of the expected σ
 _FIT_BLUR = 0.003  # m, by which the fit itself spreads a lesion: set by lesions of graded contrast
-_LESIONS = 0.010, 0.020  # m across
+_LESIONS = 0.010, 0.020  # m: the diameters for which the limit of detection is reported
 
 
 class Null(NamedTuple):
@@ -43,7 +43,14 @@ class Null(NamedTuple):
 def empirical_null(
     anomaly: np.ndarray, variance: np.ndarray, equation_error: np.ndarray, box: Box
 ) -> Null:
-    """Score an `anomaly` of σ over σ̄, whose variance with no lesion is at least `variance`."""
+    """Score the anomaly around each voxel against the scatter that it has without a lesion.
+
+    Args:
+        anomaly: (voxels,) the fitted anomaly of σ over σ̄.
+        variance: (voxels,) the least variance that the anomaly has without a lesion.
+        equation_error: (voxels,) the anomaly that the equation's own error can cause.
+        box: The box around the body.
+    """
     lattice, contrast = box.lattice, equation_error + 0.02
     # A slow change of the tissue is no lesion, and would widen the null.
     slow, plain = Bumps(box, _SLOW), tensor(1 / contrast)
@@ -82,8 +89,17 @@ def clear_departures(
 ) -> list[dict[str, Any]]:
     """List each connected blob whose peak is beyond the `threshold`, the largest first.
 
-    `maps` are σ and what the guides expect of it. A blob is where the score is over half of its
-    peak's. Its place is its peak, in mm by the scan's affine.
+    A blob is where the score is over half of the score at its peak.
+
+    Args:
+        scores: (voxels,) as in `Null.scores`, on the scan's grid.
+        threshold: The score beyond which a departure is clear.
+        maps: σ, and the σ that the guides predict, each (voxels,) in S/m.
+        scan: The scan, which gives the mask and the grid.
+
+    Returns:
+        A row for each blob. Its place is its peak, in mm by the scan's affine. Its diameter is in
+        mm.
     """
     points = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask))
     sides = scan.grid.spacing[scan.grid.active]
@@ -111,10 +127,18 @@ def clear_departures(
 
 
 def least_contrasts(null: Null, final: Round, level: float) -> dict[float, float]:
-    """By a lesion's diameter in m, estimate the contrast in S/m at which it is listed.
+    """Estimate the least contrast at which a lesion is listed as a departure.
 
-    That holds for half of the body. The lesion must first stand out enough for its bumps to get a
-    variance of their own, and then its score must pass the threshold.
+    The estimate holds for half of the body. The lesion must first be strong enough for its bumps to
+    get a variance of their own, and then its score must pass the threshold.
+
+    Args:
+        null: The scores' distribution without a lesion.
+        final: A round that begins from the finished fit's state.
+        level: σ̄ in S/m.
+
+    Returns:
+        The contrast in S/m, for each diameter of a lesion in m.
     """
     plain, state, spacings, heights = final.anomalies[0], final.state, [], []
     curvatures = 1 / state.covariances[plain.name] - 1 / state.variances[plain.name]
@@ -123,7 +147,7 @@ def least_contrasts(null: Null, final: Round, level: float) -> dict[float, float
     ):
         expected = float(shared + 1 / bumps.variances(each).median().clamp(min=1e-12))
         spacings.append(bumps.spacing)
-        heights.append(np.sqrt(standing_out(bumps) * expected * OVERLAP))
+        heights.append(np.sqrt(detection_threshold(bumps) * expected * OVERLAP))
     radii = np.divide(_LESIONS, 2)
     fitted = np.exp(np.interp(np.log(radii), np.log(spacings), np.log(heights)))
     # The share of the score's Gaussian that lies within the lesion, as the fit has it.

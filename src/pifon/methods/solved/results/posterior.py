@@ -1,4 +1,4 @@
-"""What a finished fit says of each voxel of the scan, and how surely.
+"""The values that a finished fit gives each voxel of the scan, and their uncertainty.
 
 The variance has two parts. Laplace's approximation gives what noise and the priors leave open,
 from the fit's own C and variances. The model's errors are relative to the level and to the contrast
@@ -53,26 +53,31 @@ class Spread(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Arrays run over the voxels of the scan's body."""
+    """The fitted properties and their uncertainty. Arrays run over the scan's body voxels."""
 
     conductivity: np.ndarray  # S/m
     conductivity_spread: Spread
-    # S/m, the parts of its systematic spread that `ErrorParts` names, but for the model's local one
+    # S/m: the parts of the systematic spread that `ErrorParts` names, except `local_model`
     error_parts: dict[str, np.ndarray]
     level: np.ndarray  # S/m: σ̄ of the voxel's compartment
     expected: np.ndarray  # S/m: from the guides and the regions alone
-    departure: np.ndarray  # from that, as `Null.scores`
+    departure: np.ndarray  # of σ from `expected`, as `Null.scores`
     null: Null  # on the fit's grid
     permittivity: np.ndarray
     permittivity_spread: Spread
     guidance: Guidance  # on the scan's grid
     is_implausible: np.ndarray  # whether σ is beyond what the body can have
     is_mirrored: bool
-    ambiguities: dict[str, float]  # S/m: the median of each, by its cause
+    ambiguities: dict[str, float]  # S/m: the median standard deviation that each cause adds
 
 
 def posterior_of(final: Round, scan: Measurement) -> Posterior:
-    """`final` is a round that begins from the finished fit's state."""
+    """Compute σ, εr and their uncertainty on the scan's grid.
+
+    Args:
+        final: A round that begins from the finished fit's state.
+        scan: The scan on the grid of the result, which may be finer than the fit's grid.
+    """
     values, lattice, medium = final.state.values, final.model.lattice, final.objective.medium
     parts, expected = final.objective.parts(values), final.expected
     level = medium.typical[0] * parts["level"].exp()
@@ -147,7 +152,10 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
 
 
 def _is_mirrored(final: Round) -> bool:
-    """Only contrast within a compartment makes B1+ and B1− differ by more than the model errs."""
+    """Tell whether the B1+ map clearly shows B1−, as it does if the axes are mirrored.
+
+    Only contrast within a compartment makes B1+ and B1− differ by more than the model's error.
+    """
     state, fields = final.state, final.simulated.fields.detach()
     if "mirror" not in state.covariances:
         return False
@@ -156,7 +164,7 @@ def _is_mirrored(final: Round) -> bool:
 
 
 def _without_anomalies(final: Round, relative: Tensor) -> dict[str, Tensor]:
-    """Give the variance of σ over σ̄ that there would be with no anomaly, by `ErrorParts`."""
+    """Compute the variance of σ over σ̄ without any anomaly, for each of the `ErrorParts`."""
     guidance, lattice, state = final.guidance, final.model.lattice, final.state
     added = state.values["contrasts"] @ guidance.features[guidance.counts[0] :]
     # Partial volumes bias every tissue, the more so where no finer guide shows them.
@@ -179,12 +187,12 @@ def _without_anomalies(final: Round, relative: Tensor) -> dict[str, Tensor]:
 
 
 def _steps(values: Tensor, lattice: Lattice) -> Tensor:
-    """The gradient's size, per voxel and not per metre."""
+    """Compute the length of the gradient, per voxel and not per metre."""
     return torch.from_numpy(np.linalg.norm(lattice.gradient(values.numpy()), axis=0))
 
 
 def _of_blocks(final: Round, *names: str) -> Tensor:
-    """The variance that these global blocks give each voxel, if they were fitted."""
+    """Compute the variance that the named global blocks give each voxel, if they were fitted."""
     covariances, total = final.state.covariances, torch.zeros(final.model.lattice.size)
     for block in final.model.blocks(final.guidance):
         if isinstance(block, Block) and block.name in names and block.name in covariances:
@@ -197,6 +205,7 @@ def _of_blocks(final: Round, *names: str) -> Tensor:
 
 
 def _on_scan(guidance: Guidance, scan: Measurement) -> Guidance:
+    """Return the same guides on the scan's voxels, which may be finer than the fit's."""
     if guidance.voxels.mask is scan.mask:
         return guidance
     acquired = scan.kspace.coarseness if scan.kspace else 1

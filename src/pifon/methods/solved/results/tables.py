@@ -1,4 +1,4 @@
-"""Each label's, region's and compartment's values, with intervals meant to hold the truth."""
+"""The tables of labels, regions and compartments: their values, with 95 % intervals."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,12 +17,13 @@ Shares = Iterator[tuple[int, np.ndarray]]  # each number, with its share of each
 _AT_BORDER = 0.75  # the share of a parcel in one of its outermost voxels
 _NEARLY_PURE = 0.9  # of the largest fraction
 _CORRELATED = 0.016  # m: the side of a cube within which the random errors are alike
-# A value whose 95 % interval reaches further than this share of it. εr's prior alone gives 0.6.
+# A value is undetermined if its 95 % interval reaches further from it than this share of the value.
+# The prior of εr alone gives 0.6.
 _UNDETERMINED = {"conductivity": 0.5, "permittivity": 0.3}
 
 
 def tables_of(posterior: Posterior, scan: Measurement) -> tuple[Rows, Rows, dict[str, ErrorParts]]:
-    """Give the rows of the labels and of the regions, and the parts of each one's error."""
+    """Build the rows of the labels and of the regions, and split each row's error into parts."""
     tissues: Rows = []
     regions: Rows = []
     errors = {}
@@ -41,6 +42,7 @@ def tables_of(posterior: Posterior, scan: Measurement) -> tuple[Rows, Rows, dict
 
 
 def _label_shares(posterior: Posterior, scan: Measurement) -> Shares:
+    """Yield each label with the share of its tissue in each of the label's voxels."""
     if scan.labels is None:
         return
     labels, guidance = scan.labels[scan.mask], posterior.guidance
@@ -50,6 +52,7 @@ def _label_shares(posterior: Posterior, scan: Measurement) -> Shares:
 
 
 def _region_shares(posterior: Posterior, scan: Measurement) -> Shares:
+    """Yield the number of each region and of each atlas parcel, with its share of each voxel."""
     outlines, shares = posterior.guidance.outlines, posterior.guidance.regions
     row_of = outlines.tissue_of if outlines else {}
     for number, region in scan.all_regions().items():
@@ -63,7 +66,10 @@ def _region_shares(posterior: Posterior, scan: Measurement) -> Shares:
 
 
 def compartment_rows(posterior: Posterior, scan: Measurement) -> Rows:
-    """Each one's median. Its place is in mm, by the scan's affine, and its volume in mL."""
+    """Build a row for each compartment, with its median values.
+
+    The place is the centroid in mm, by the scan's affine. The volume is in mL.
+    """
     points = 1e3 * apply_affine(scan.grid.affine, np.argwhere(scan.mask))
     rows = []
     for number, shares in enumerate(posterior.guidance.members.numpy(), 1):
@@ -75,7 +81,7 @@ def compartment_rows(posterior: Posterior, scan: Measurement) -> Rows:
 
 
 def listed(compartments: Rows) -> tuple[tuple[str, str], ...]:
-    """As findings, if there are several."""
+    """Describe each compartment as a finding, if there are several compartments."""
     line = (
         "σ {conductivity:.3g} S/m ({conductivity_low:.3g} to {conductivity_high:.3g}), in "
         "{volume:.0f} mL at {x:.0f}, {y:.0f}, {z:.0f} mm"
@@ -88,7 +94,7 @@ def listed(compartments: Rows) -> tuple[tuple[str, str], ...]:
 
 
 def _purest(shares: np.ndarray, scan: Measurement) -> tuple[np.ndarray, float]:
-    """Give the purest voxels, and how many independent errors they have."""
+    """Find the voxels with nearly the largest share, and count their independent errors."""
     purest = np.flatnonzero(shares >= _NEARLY_PURE * shares.max())
     sides = scan.grid.spacing[scan.grid.active]
     return purest, max(1.0, len(purest) * float(np.prod(sides / _CORRELATED)))
@@ -97,6 +103,7 @@ def _purest(shares: np.ndarray, scan: Measurement) -> tuple[np.ndarray, float]:
 def _error_parts(
     shares: np.ndarray, total: float, posterior: Posterior, scan: Measurement
 ) -> ErrorParts:
+    """Split the `total` standard deviation of a tissue's or region's σ, in S/m, into its parts."""
     purest, independent = _purest(shares, scan)
     parts = {name: float(each[purest].mean()) for name, each in posterior.error_parts.items()}
     averaged = posterior.conductivity_spread.random[purest].mean() / np.sqrt(independent)
@@ -106,9 +113,10 @@ def _error_parts(
 
 
 def _row(shares: np.ndarray, posterior: Posterior, scan: Measurement) -> dict[str, Any]:
-    """Give the median of the purest voxels, which a lesion within a tissue hardly moves.
+    """Compute the values of one tissue or region, with their standard deviations and intervals.
 
-    What fills no voxel is the less certain for it.
+    A value is the median of the purest voxels, which a lesion within the tissue hardly moves. A
+    tissue that fills no voxel completely gets a larger uncertainty.
     """
     purest, independent = _purest(shares, scan)
     maps: dict[str, tuple[np.ndarray, Spread]] = {
