@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo lint test test-long test-can-fail test-oldest test-slurm reproduce bench
+.PHONY: install demo docs lint test test-long test-can-fail test-oldest test-slurm reproduce bench
 
 install: .venv/installed
 
@@ -12,6 +12,9 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/python -m pifon.train phantom=mie variant=generalized
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 lint: install
 	$(BIN)/ruff check .

@@ -36,11 +36,14 @@ def no_steps(request, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def coded_warnings(monkeypatch):
-    """Whatever test leads to a warning, it must have a code."""
+    """Whatever test leads to a warning, it must have a code and a remedy."""
+    from pifon.report.remedies import REMEDIES
     from pifon.report.summary import print_facts
 
     def checked(facts, warnings=()):
-        assert all(isinstance(warning, Remark) for warning in warnings), warnings
+        assert all(isinstance(each, Remark) and each.code in REMEDIES for each in warnings), (
+            warnings
+        )
         print_facts(facts, warnings)
 
     monkeypatch.setattr("pifon.run.pipeline.print_facts", checked)

@@ -1,6 +1,6 @@
 """Conductivity and permittivity maps from MRI transmit-field data.
 
-    measurement = pifon.load(magnitude="b1.nii.gz", phase="phase.nii.gz", mask="brain.nii.gz")
+    measurement = pifon.load(b1_map="b1.nii.gz", phase="phase.nii.gz", mask="brain.nii.gz")
     maps = pifon.reconstruct(measurement)
 
 The names in `__all__` are the public interface. The modules below are internal.

@@ -29,9 +29,12 @@ if TYPE_CHECKING:
 
 
 def load(**options: Any) -> Measurement:
-    """Read a scan. The arguments are the options of `pifon reconstruct`, in the same units.
+    """Read a scan from its files, and prepare it for `reconstruct`.
 
-    Files are "FILE" or "FILE:/dataset".
+    The keyword arguments are the options of `pifon reconstruct`, with underscores and in the same
+    units, as in `load(phase="se_ph.nii.gz", b1_map="b1.nii.gz", echo_times=[3, 6])`. A file is
+    "FILE" or "FILE:/dataset". Input that cannot be used raises an `InputError` that names the
+    cause.
     """
     inspect.signature(load).bind(**options)
     return read_scan(parse(ScanOptions, options))
@@ -56,9 +59,16 @@ def reconstruct(
 ) -> Maps:
     """Map the electrical properties, in the measurement's shape and axis order.
 
-    `variant` is a name, or a `Method` of your own. `overrides` change the configuration, as in
-    `["schedule.steps=500"]`. Files are written only if `out` names a folder, which then gets all
-    that `pifon reconstruct` leaves.
+    Args:
+        measurement: The scan, from `load` or built from arrays.
+        variant: A variant's name, or a `Method` of your own.
+        seed: The seed of the networks' training, and of any added noise.
+        overrides: Changes to the configuration, as in `["schedule.steps=500"]`.
+        out: A folder that gets all that `pifon reconstruct` leaves. Without it, nothing is written.
+        overwrite: Whether to replace another run in that folder.
+
+    Returns:
+        The conductivity in S/m, the permittivity if there was a B1+ map, and their uncertainty.
     """
     method = variant if isinstance(variant, Method) else None
     config = compose_for_scan("auto" if method else str(variant), seed, overwrite, overrides)
@@ -108,8 +118,9 @@ def prepare(
         variant: "generalized" or "simplified".
         residual: A function that takes the place of the variant's equation.
         module: A subclass of `PifonModule`, such as one with more losses.
-        b1_net, ep_net: Your own networks, from points (n, dim) to (n, outputs).
-        seed: Of the networks' first weights, the batches and the held-out voxels.
+        b1_net: Your own B1+ Net, from points (n, dim) to (n, outputs).
+        ep_net: Your own EP Net, likewise.
+        seed: The seed of the networks' first weights, the batches and the held-out voxels.
         overrides: Changes to the configuration, as in `["schedule.steps=500"]`.
     """
     config = compose_for_scan(variant, seed, False, overrides)

@@ -47,6 +47,7 @@ def _conclude(folder: Path) -> None:
 
 
 def main() -> None:
+    """Run the experiment or the sweep that the command line describes."""
     collect_seldom()
     spell_out_unprintable()
     with exit_with_message():

@@ -128,3 +128,15 @@ def test_the_commands_of_the_newcomers_page_run(tmp_path, monkeypatch):
     for result in ("result", "guided", "result-1mm"):
         conductivity = nibabel.load(tmp_path / result / "conductivity.nii.gz").get_fdata()
         assert np.nanmedian(conductivity) == pytest.approx(CONDUCTIVITY, rel=0.05)
+
+
+def test_the_b1_map_has_two_names_and_a_warning_in_the_report_has_its_remedy(tmp_path):
+    options = nifti_options(tmp_path)
+    renamed = ["--b1-map" if word == "--magnitude" else word for word in options]
+    for name, words in {"old": options, "new": renamed}.items():
+        words = [*words, *HELMHOLTZ, "--frequency", 298e6, "--out", tmp_path / name]
+        assert pifon("reconstruct", *words) == 0
+    old, new = (read_result(tmp_path / name).maps.permittivity for name in ("old", "new"))
+    np.testing.assert_array_equal(old, new)
+    assert renamed != options and new is not None
+    assert "<code>high-field</code>: Acquire" in (tmp_path / "new/report.html").read_text()

@@ -44,4 +44,4 @@ def test_its_map_has_no_stripes_and_follows_its_phase_but_not_a_ramp(scan, folde
     white, found = tissue == 1, np.nan_to_num(maps.conductivity)
     nearby, share = (ndimage.gaussian_filter(v * white, 1)[white] for v in (found, 1.0))
     assert np.abs(found[white] - nearby / share).mean() < 0.025
-    assert not any(word in text for text in maps.warnings for word in ("misreg", "head", "receive"))
+    assert maps.warning_codes == []

@@ -122,12 +122,13 @@ def test_the_papers_recipe_is_composed_as_published(
     assert batch.values.norm(dim=1).max() == pytest.approx(1)
 
 
+@pytest.mark.accuracy
 def test_the_papers_recipe_takes_steps():
     measurement = make_case(compose(["phantom=mie"])).measurement
     overrides = ["phantom=mie", "network=paper", "schedule=paper", "schedule.steps=9"]
     history = pifon.reconstruct(measurement, "generalized", overrides=overrides).history
     assert history[-1]["step"] == 8
-    assert history[-1]["misfit"] < history[0]["misfit"]
+    assert history[-1]["misfit"] < 0.9 * history[0]["misfit"]
 
 
 def test_a_pass_of_batches_holds_each_measured_voxel_once():
@@ -179,8 +180,15 @@ def test_a_coarse_map_with_wild_voxels_is_fitted_on_its_own_grid():
     assert np.abs(maps.permittivity / PERMITTIVITY - 1).mean() < 0.05
 
 
-def test_resampling_gives_an_uncertainty_of_the_size_of_the_error_by_noise():
+@pytest.mark.long
+@pytest.mark.accuracy
+def test_resampling_gives_an_uncertainty_that_follows_the_error_by_noise():
     overrides = [*BRIEF, "schedule.steps=300", "variant.resamplings=2"]
-    maps = pifon.reconstruct(uniform_scan(snr=10), "simplified", overrides=overrides)
+    clean, maps = (
+        pifon.reconstruct(uniform_scan(snr=snr), "simplified", overrides=overrides)
+        for snr in (1000, 5)
+    )
+    # The clean scan's is nearly all the fixed share of σ, which any result would have.
+    assert maps.conductivity_sd.mean() > 1.3 * clean.conductivity_sd.mean()
     error = np.abs(maps.conductivity - CONDUCTIVITY).mean()
     assert error / 4 < maps.conductivity_sd.mean() < 4 * error

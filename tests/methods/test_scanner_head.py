@@ -35,6 +35,12 @@ def test_a_head_with_a_ramp_and_pulsing_csf_is_mapped_from_its_phase(simulate):
     assert np.nanmax(maps.weight) == 1
 
 
+@pytest.fixture(scope="module")
+def whole_model_error(simulate):
+    scan, truth = simulate(*SMALL_HEAD, *FAULTS, "phantom.labels=true")
+    return error(pifon.reconstruct(scan), truth)
+
+
 @pytest.mark.parametrize(
     "changes, overrides",
     [
@@ -45,16 +51,17 @@ def test_a_head_with_a_ramp_and_pulsing_csf_is_mapped_from_its_phase(simulate):
     ],
     ids=["fractions", "modelled magnitude", "ramp", "robust loss"],
 )
-def test_that_head_needs_each_part_of_the_model(simulate, changes, overrides):
+def test_that_head_needs_each_part_of_the_model(simulate, whole_model_error, changes, overrides):
     scan, truth = simulate(*SMALL_HEAD, *FAULTS, "phantom.labels=true")
-    assert error(pifon.reconstruct(replace(scan, **changes), overrides=overrides), truth) > GOOD
+    without = error(pifon.reconstruct(replace(scan, **changes), overrides=overrides), truth)
+    assert whole_model_error < GOOD < without and without > 1.1 * whole_model_error
 
 
 @pytest.mark.accuracy
 def test_a_moved_reference_takes_its_labels_back_and_a_coarse_map_gives_permittivity(simulate):
     given = ["phantom.labels=true", "phantom.reference=true", "phantom.acquisition.b1_map=2"]
     scan, truth = simulate(*SMALL_HEAD, *given, "phantom.acquisition.motion=4")
-    assert any("the reference is moved by" in note for note in scan.notes)
+    assert any("anatomical image is moved by" in note for note in scan.notes)
     maps = pifon.reconstruct(scan)
     assert error(maps, truth) < GOOD
     assert np.nanmean(maps.permittivity) == pytest.approx(np.nanmean(truth.permittivity), rel=0.15)
@@ -68,7 +75,7 @@ def test_guidance_that_does_not_fit_has_no_say_and_the_run_says_so(simulate, gui
     wrong = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=scan.mask.shape), 1)
     guides = {"reference": 5 + wrong, "labels": 1 + (wrong > 0)}
     maps = pifon.reconstruct(replace(scan, **{guide: guides[guide]}))
-    assert any(f"Guidance by the {guide} does not fit" in warning for warning in maps.warnings)
+    assert "guide-does-not-fit" in maps.warning_codes
     alone = pifon.reconstruct(scan, "solved")
     assert error(maps, truth) < error(alone, truth) + 0.02
     constant = replace(alone, conductivity=0 * truth.conductivity + np.nanmean(truth.conductivity))

@@ -48,8 +48,15 @@ def test_labels_give_tissue_values_and_invent_no_contrast(inclusion, tmp_path):
     body, inner, drawn = maps.tissues
     assert (body["conductivity"], inner["conductivity"]) == pytest.approx((0.35, 1), rel=0.08)
     assert drawn["conductivity"] == pytest.approx(body["conductivity"], rel=0.1)
-    assert body["conductivity_low"] < body["conductivity"] < body["conductivity_high"]
-    assert not any("misregistered" in warning for warning in maps.warnings)
+    for tissue, true in (body, 0.35), (inner, 1):
+        assert (
+            0.6 * true
+            < tissue["conductivity_low"]
+            < true
+            < tissue["conductivity_high"]
+            < 1.4 * true
+        )
+    assert "misregistered" not in maps.warning_codes
     assert body["conductivity_std"] < inner["conductivity_std"]
     assert read_result(tmp_path).maps.tissues == maps.tissues
     with h5py.File(tmp_path / "result.h5") as file:
@@ -74,14 +81,14 @@ def test_a_weakly_guided_map_says_that_no_departures_were_sought(inclusion):
     part = core & (np.indices(core.shape)[2] < np.percentile(np.nonzero(core)[2], 25))
     maps = pifon.reconstruct(replace(scan, labels=1 + part))
     assert maps.finding("guides") and maps.departure is None
-    assert "Departures from that were not sought" in verdict.found(maps)
+    assert "were not sought" in verdict.found(maps)
 
 
 @pytest.mark.accuracy
 def test_misregistered_labels_are_moved_back_and_told(inclusion):
     scan, core = inclusion
     maps = pifon.reconstruct(replace(scan, labels=1 + np.roll(core, 1, axis=1)))
-    assert any("misregistered: moved toward −y" in warning for warning in maps.warnings)
+    assert any("toward −y to match the phase" in warning for warning in maps.warnings)
     centre = scan.grid.affine @ np.append(np.argwhere(core).mean(0), 1)
     assert maps.registration @ centre - centre == pytest.approx([0, -0.005, 0, 0], abs=0.001)
     assert np.abs(maps.conductivity - np.where(core, 1, 0.35))[scan.mask].mean() < 0.03

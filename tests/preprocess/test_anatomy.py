@@ -52,7 +52,7 @@ def csf_error(scan):
 
 def test_the_image_beside_the_phase_is_found_and_masks_the_brain(phase):
     scan = pifon.load(phase=phase)
-    assert any("x.nii.gz is taken for the scan's own image" in note for note in scan.notes)
+    assert any("x.nii.gz is taken as the magnitude image" in note for note in scan.notes)
     assert scan.mask[mean(LABELS >= Label.GREY) > 0.9].mean() > 0.995
     assert scan.mask[mean(LABELS == Label.SCALP) > 0.9].mean() < 0.2
     assert not scan.mask[mean(LABELS) == 0].any()
@@ -105,7 +105,9 @@ def test_the_reference_is_registered_and_carries_the_labels(phase, tmp_path, mon
 
     noise = np.random.default_rng(1).random(LABELS.shape)
     failed = pifon.load(**files | {"reference": save_nifti(tmp_path / "n.nii", noise, moved)})
-    assert any("registration of the reference to the image failed" in w for w in failed.warnings)
+    assert any(
+        "registration of the anatomical image (--reference) failed" in w for w in failed.warnings
+    )
     monkeypatch.setattr(companions, "find_spec", lambda name: None)
     assert any('pip install ".[register]"' in text for text in pifon.load(**files).warnings)
 

@@ -69,7 +69,10 @@ def test_a_fat_fraction_is_read_in_any_usual_unit_and_stored(tmp_path, whole):
     words = ["--phase", phase, "--fat-fraction", fat, "--frequency", FREQUENCY]
     assert command("reconstruct", *words, "--variant=helmholtz", "--out", tmp_path / "o") == 0
     np.testing.assert_allclose(pifon.read(tmp_path / "o").fat_fraction[BODY], FAT[BODY])
-    assert (tmp_path / "o/fat_fraction.nii.gz").is_file()
+    (stored := tmp_path / "o/fat_fraction.nii.gz").unlink()
+    again = "reconstruct", *words, "--variant=helmholtz", "--out", tmp_path / "o", "--overwrite"
+    assert command(*again) == 0 and stored.is_file()
+    assert command(*again, "--fat-fraction", stored) == 2  # an input is never replaced
     with pytest.raises(pifon.InputError, match="not the fat image"):
         pifon.load(phase=phase, frequency=FREQUENCY, fat_fraction=save(fat, 3000 * FAT))
 

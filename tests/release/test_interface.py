@@ -65,9 +65,9 @@ def test_each_key_has_its_default_and_can_be_set(version, choice):
 def test_keys_that_have_no_use_are_accepted_with_a_note(capsys):
     scan = uniform_scan((10, 10, 10), snr=100)
     pifon.reconstruct(scan, "solved", overrides=["variant.name=simplified", *BRIEF])
-    assert re.search("variant.solver_iterations, .*: only for solved", capsys.readouterr().out)
+    assert re.search("variant.solver_iterations, .* only for solved", capsys.readouterr().out)
     pifon.reconstruct(scan, "solved", overrides=["schedule.steps=8"])
-    assert "variant.iterations shortens solved" in capsys.readouterr().out
+    assert "lower variant.iterations" in capsys.readouterr().out
 
 
 def test_the_python_names_work(tmp_path):

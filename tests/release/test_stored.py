@@ -102,7 +102,10 @@ def test_stopped_networks_resume(commands, capsys):
 
 
 @pytest.mark.long
-def test_a_stopped_fit_of_the_old_solver_is_kept_and_begun_again(commands, version, capsys):
+@pytest.mark.accuracy
+def test_a_stopped_fit_of_the_old_solver_is_kept_and_begun_again(
+    commands, version, capsys, wrong_start
+):
     old = Path("stopped-solved/checkpoints/last.ckpt").read_bytes()
     assert pifon(*commands["stopped-solved"][1:]) == 0
     assert "so it starts again" in capsys.readouterr().out

@@ -57,7 +57,7 @@ def test_the_values_under_the_pointer_are_those_of_the_result(visit, head):
     expected = {
         "σ": [stored["conductivity"], stored["conductivity_sd"]],
         "Uncertainty of σ": [stored["conductivity_sd"]],
-        "Departure from the guides": [stored["departure"]],
+        "Departure from the anatomy": [stored["departure"]],
         "Weight": [stored["weight"]],
         "True σ": [truth.conductivity],
         "Error of σ": [stored["conductivity"] - truth.conductivity],

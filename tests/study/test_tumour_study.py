@@ -79,7 +79,7 @@ def test_the_study_gives_a_table_changes_figures_and_methods(study):
     assert pifon("plot", study, "--out", study.parent / "group.svg") == 0
     assert "tumor" in (study.parent / "group.svg").read_text()
     methods = (study / "methods.md").read_text()
-    assert "compared with the subject's visit before" in methods and "sub-" not in methods
+    assert "compared with the subject's previous visit" in methods and "sub-" not in methods
     assert errors_of_validator(study, study.parent / "deno") == []
 
 
@@ -117,7 +117,7 @@ def test_the_first_screen_says_whose_it_is_whether_to_trust_it_and_the_values(op
     page = open_page("sub-1_ses-post")
     assert "sub-1_ses-post" in page.inner_text("h1")
     tissues = page.locator("#values table").first
-    assert all(map(is_on_screen, (page.locator("h1"), page.locator("#trust"), tissues)))
+    assert all(map(is_on_screen, (page.locator("h1"), page.locator("#status"), tissues)))
     assert re.search(r"white\s+0\.\d\d \(0\.\d\d to 0\.\d\d\)", tissues.inner_text())
     assert HOSTILE in tissues.inner_text()
 

@@ -51,7 +51,11 @@ def _show(visits: list[Visit]) -> None:
     """Print the files that each visit would use, for --dry-run."""
     for visit in visits:
         say(visit.name)
-        files = [(f"  {k}", path) for k, paths in visit.options.items() for path in np.ravel(paths)]
+        files = [
+            (f"  {option.replace('magnitude', 'b1_map')}", path)
+            for option, paths in visit.options.items()
+            for path in np.ravel(paths)
+        ]
         print_facts([("  problem", visit.problem)] if visit.problem else files)
 
 

@@ -12,6 +12,7 @@ from pifon.run.comparison import FILES, write_change
 
 
 def execute(arguments: Namespace) -> None:
+    """Compare two results, write the change, and print its table."""
     paths, out = (arguments.first, arguments.second), arguments.out
     before, after = (read_result(path).maps for path in paths)
     if any((out / name).exists() for name in FILES) and not arguments.overwrite:

@@ -26,6 +26,7 @@ _PROPERTIES = ("conductivity", "permittivity")
 
 
 def execute(arguments: Namespace) -> None:
+    """Tabulate a result by tissue, print the table, and save it as CSV."""
     maps = read_result(arguments.result).maps
     folder = arguments.result if arguments.result.is_dir() else arguments.result.parent
     out = arguments.out or folder / "evaluation.csv"
@@ -72,6 +73,7 @@ def execute(arguments: Namespace) -> None:
 def _on_grid(
     volume: Volume, convert: Callable[[Volume], np.ndarray], maps: Maps, result: Path
 ) -> np.ndarray:
+    """Convert an image and lay it on the result's grid, moved by the run's registration."""
     frame = maps.grid.nifti
     mapping = index_map(
         volume, Volume(str(result), result, maps.mask, frame and Geometry(frame, frame))

@@ -20,7 +20,7 @@ from pifon.io.options import SCAN_FIELDS, metavar_of
 
 
 def _argument(field: FieldInfo) -> dict[str, Any]:
-    """How argparse takes a scan's option. `ScanOptions` converts and checks the words."""
+    """Say how argparse takes a scan's option. `ScanOptions` converts and checks the words."""
     if field.annotation is bool:
         return {"action": "store_const", "const": True}
     annotation: Any = field.annotation
@@ -49,17 +49,26 @@ def _reconstruct(parser: ArgumentParser) -> None:
     run("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     variants = "auto (default), simplified, generalized, solved, helmholtz or convection_reaction"
     run("--variant", default="auto", help=variants)
-    run("--seed", type=int, default=0)
+    run("--seed", type=int, default=0, help="of the networks' training, and of any added noise")
     run("--mat", action="store_true", help="also write result.mat, with `cond` and `perm`")
     run("--overwrite", action="store_true", help="replace what another run left in the folder")
-    run("overrides", nargs="*", metavar="key=value", help="such as schedule.steps=6000")
+    run(
+        "overrides",
+        nargs="*",
+        metavar="key=value",
+        help="settings, such as variant.permittivity=78",
+    )
 
 
 def _evaluate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("result", type=Path, help="a run's folder, or its result.h5")
     add("--labels", metavar="FILE", help="the tissues; default: the run's, or else its mask")
-    add("--no-move", action="store_true", help="do not move the labels as the run's reference was")
+    add(
+        "--no-move",
+        action="store_true",
+        help="do not move the labels as the run moved its anatomical image",
+    )
     add("--conductivity", metavar="FILE", help="the true conductivity in S/m")
     add("--permittivity", metavar="FILE", help="the true relative permittivity")
     add("--tissues", metavar="CSV", help="the truth as a table: label, permittivity, conductivity")
@@ -100,6 +109,10 @@ def _plot(parser: ArgumentParser) -> None:
     add("--no-outlines", dest="outlines", action="store_const", const=False, help=hidden)
 
 
+def _example(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, help="a new folder for the files")
+
+
 def _summarize(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, help="a sweep's output_dir, or any folder of runs")
 
@@ -126,6 +139,7 @@ def _bids(parser: ArgumentParser) -> None:
 
 # Each runs as `execute` in the module of its name in `pifon.cli`.
 _COMMANDS = {
+    "example": (_example, "write a small simulated examination, for the tutorial"),
     "reconstruct": (_reconstruct, "map the electrical properties of a scan"),
     "bids": (_bids, "map every subject of a BIDS dataset, or summarize them"),
     "evaluate": (_evaluate, "tabulate a result by tissue, as the MR-EPT guideline asks"),
@@ -137,11 +151,12 @@ _COMMANDS = {
 
 
 def _is_value(word: str) -> bool:
-    """As opposed to an override. A file's name may hold "=" too."""
+    """Tell an option's value from a key=value override. A file's name may hold "=" too."""
     return not re.match(r"[+~]*[\w./@]+=", word) or os.path.lexists(word.split(":")[0])
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    """Run the `pifon` command with these arguments, or with those of the process."""
     if argv is None:
         collect_seldom()
         share_one_heap()

@@ -12,6 +12,7 @@ from pifon.study.layout import is_ours
 
 
 def execute(arguments: Namespace) -> None:
+    """Draw a result or a study, and save the figure."""
     given = {
         k: v for k, v in vars(arguments).items() if k in Choices.model_fields and v is not None
     }

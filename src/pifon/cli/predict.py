@@ -19,6 +19,7 @@ from pifon.run.folder import CHECKPOINT, OUTPUTS, RECORD, locked
 
 
 def execute(arguments: Namespace) -> None:
+    """Sample a finished run on another grid, and write the maps as a new result."""
     result = read_result(arguments.run)
     out = arguments.out
     folder = arguments.run if arguments.run.is_dir() else arguments.run.parent
@@ -54,7 +55,7 @@ def execute(arguments: Namespace) -> None:
 
 
 def _finer(grid: Grid, voxel_size: list[float]) -> tuple[tuple[int, ...], np.ndarray]:
-    """The shape of a grid over the same field of view, and the map from its indices to the old."""
+    """Give the shape of a grid with these voxels, and the map from its indices to the old ones."""
     if len(voxel_size) not in (1, 3) or not all(0.02 <= side <= 200 for side in voxel_size):
         raise InputError("--voxel-size is in mm: one number, or three for x y z.")
     old = np.array(grid.volume_shape)

@@ -12,6 +12,7 @@ from pifon.io.volume import opened, split_address
 
 
 def execute(arguments: Namespace) -> None:
+    """Check the files' headers, then reconstruct the scan and write its folder."""
     given = {k: v for k, v in vars(arguments).items() if k in SCAN_FIELDS and v is not None}
     for address in parse(ScanOptions, given, "phantom.").addresses:
         if (path := split_address(address)[0]).is_file() and not is_archive(path):

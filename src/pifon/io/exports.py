@@ -12,12 +12,19 @@ from pifon.data.measurement import Maps
 from pifon.io.atomic import write_atomically
 from pifon.io.result import FORMAT_VERSION, UNITS
 
-EXPORTED = ("conductivity", "conductivity_sd", "permittivity", "permittivity_sd", "b1plus")
+EXPORTED = (
+    "conductivity",
+    "conductivity_sd",
+    "permittivity",
+    "permittivity_sd",
+    "b1plus",
+    "fat_fraction",
+)
 
 
 def write_nifti(folder: Path, maps: Maps) -> None:
     """Write one NIfTI file for each map, with the input's affine, if the input had an affine."""
-    for name in (*EXPORTED, "fat_fraction"):
+    for name in EXPORTED:
         path = folder / f"{name}.nii.gz"
         if maps.grid.nifti and getattr(maps, name) is not None:
             write_atomically(path, nifti_of(maps, name))

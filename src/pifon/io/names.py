@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from pifon.data.errors import InputError
-from pifon.io.sidecar import read_sidecar
+from pifon.io.sidecar import read_sidecar, stem_of
 from pifon.io.text import read_text
 
 _INDEX, _NAME = ("index", "id", "label"), ("name", "abbreviation", "label")  # the best first
@@ -19,14 +19,10 @@ OUTLINE_WORDS = re.compile(
 )
 
 
-def _stem(path: Path) -> str:
-    return re.sub(r"\.\w+(\.gz)?$", "", path.name, flags=re.I)
-
-
 def title_of(address: str) -> str:
     """Name an outline by its BIDS entities, such as `label` or `desc`, or else after its file."""
     file, _, dataset = address.partition(":/")
-    stem = _stem(Path(file))
+    stem = stem_of(Path(file))
     entities = [re.search(rf"(?:^|_){key}-([^_]+)", stem) for key in ("label", "desc", "atlas")]
     title = " ".join(each[1] for each in entities if each)
     return title or dataset.rpartition("/")[2] or re.sub(r"^(?:(?:sub|ses)-[^_]+_)+", "", stem)
@@ -55,12 +51,12 @@ def names_beside(address: str | None, is_outline: bool, is_freesurfers: bool) ->
     if not image.is_file():
         return {}
     beside = sorted(image.parent.iterdir())
-    own = re.compile(re.escape(_stem(image)) + _TABLE, re.I)
+    own = re.compile(re.escape(stem_of(image)) + _TABLE, re.I)
     tables = sorted((path for path in beside if own.fullmatch(path.name)), key=_is_not_tsv)
     if table := next(iter(tables), None) or _inherited(image, is_outline):
         return read_names(table)
     # A colour table that is named after another image is that image's.
-    others = [_stem(path) for path in beside if re.search(r"\.(nii|mg[hz])", path.name)]
+    others = [stem_of(path) for path in beside if re.search(r"\.(nii|mg[hz])", path.name)]
     shared = [
         path
         for path in beside
@@ -80,7 +76,7 @@ def _inherited(image: Path, is_outline: bool) -> Path | None:
 
     An outline does not inherit a general table if a tissue segmentation lies beside it.
     """
-    *entities, suffix = _stem(image).split("_")
+    *entities, suffix = stem_of(image).split("_")
     others = [path for path in image.parent.glob("*_dseg.nii*") if path != image]
     has_tissues = any(not OUTLINE_WORDS.search(title_of(str(path))) for path in others)
     if is_outline and suffix != "dseg":

@@ -113,7 +113,7 @@ def read_sidecar(image: Path) -> Sidecar:
                 values.pop(key, None)
                 problems[key] = f"{path}: {key} cannot be used. {error.errors()[0]['msg']}."
     source = str(paths[-1]) if paths else ""
-    return Sidecar(**values, name=_stem(image), source=source, problems=problems)
+    return Sidecar(**values, name=stem_of(image), source=source, problems=problems)
 
 
 def dangling(link: Path) -> str:
@@ -124,13 +124,14 @@ def dangling(link: Path) -> str:
     )
 
 
-def _stem(image: Path) -> str:
+def stem_of(image: Path) -> str:
+    """Give a file's name without its suffix, and without any .gz."""
     return re.sub(r"(\.\w+)(\.gz)?$", "", image.name, flags=re.I)
 
 
 def sidecars_of(image: Path) -> list[Path]:
     """List an image's sidecars by the inheritance principle of BIDS, the most general first."""
-    stem = _stem(image)
+    stem = stem_of(image)
     spellings = [image.with_name(f"{stem}.{suffix}") for suffix in ("json", "JSON", "Json")]
     own = next(filter(os.path.lexists, spellings), spellings[0])
     folders = list(image.absolute().parents)

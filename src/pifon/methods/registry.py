@@ -32,7 +32,7 @@ def build_method(blocks: Mapping[str, Any]) -> tuple[Method, list[str]]:
         foreign = other.model_fields.keys() - chosen.model_fields.keys()
         if kind is chosen and (unused := options.keys() & foreign):
             listed = ", ".join(f"variant.{key}" for key in sorted(unused))
-            notes.append(f"{listed}: only for {whose}")
+            notes.append(f"{listed} will be ignored, since these settings are only for {whose}")
             options = {key: value for key, value in options.items() if key not in unused}
     shared = _SHARED_BLOCKS + (_TRAINING if issubclass(kind, TrainingOptions) else ())
     for block in kind.model_fields.keys() & shared:
@@ -43,14 +43,18 @@ def build_method(blocks: Mapping[str, Any]) -> tuple[Method, list[str]]:
         )
     method = parse(kind, options, "variant.")
     if not isinstance(method, TrainingOptions) and (unused := {*filter(blocks.get, _TRAINING)}):
-        notes.append(f"{', '.join(sorted(unused))}: only for the networks")
+        notes.append(
+            f"{', '.join(sorted(unused))} will be ignored, since only the networks use that"
+        )
     steps = blocks["schedule"].get("steps")
     if (
         isinstance(method, Solved | Auto)
         and isinstance(steps, int)
         and steps < 4 * method.iterations
     ):
-        notes.append("schedule.steps is for the networks alone; variant.iterations shortens solved")
+        notes.append(
+            "schedule.steps is only for the networks; to shorten solved, lower variant.iterations"
+        )
     return method, notes
 
 

@@ -24,7 +24,7 @@ class Check(NamedTuple):
 
 
 def draw_checks(scan: Measurement, maps: Maps) -> list[Check]:
-    """Both have axes x, y, z."""
+    """Draw the mask, the registration and the tissue fractions. All have the axes x, y, z."""
     measured = np.nansum(np.abs(scan.signal), -1) if scan.has_channels else scan.phase
     image = next(iter(anatomy(scan).values()), measured)
     question = "Does the outline hold the body that you want, and no air or noise?"
@@ -45,7 +45,7 @@ def draw_checks(scan: Measurement, maps: Maps) -> list[Check]:
 
 
 def _outlined(image: np.ndarray, guide: np.ndarray, maps: Maps) -> bytes:
-    """The edges of `guide`, which is an image or has regions, over `image`."""
+    """Draw the edges of `guide`, which is an image or has numbered regions, over `image`."""
     sheet = Sheet(maps)
     sheet.figure.set_dpi(_DPI)
     sheet.figure.set_size_inches(len(sheet.cuts) * (PANEL + GAP) + GAP, PANEL + 0.4)
@@ -71,7 +71,7 @@ def _in_grey(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def _fractions(maps: Maps) -> bytes:
-    """One central plane of each."""
+    """Draw the central plane of each tissue's fraction."""
     figure = Figure((2 * len(maps.fractions), 2.5), dpi=90)
     margins = {"left": 0.01, "right": 0.99, "bottom": 0.01, "top": 0.88, "wspace": 0.05}
     panels = figure.subplots(1, len(maps.fractions), squeeze=False, gridspec_kw=margins).flat

@@ -26,7 +26,7 @@ _PERMITTIVITY = 5.0, 200.0
 
 
 def check_labels(measurement: Measurement) -> None:
-    """Each gets rows of its own in the report."""
+    """Refuse more labels or regions than the report can tabulate."""
     drawn = {
         "labels": measurement.labels,
         "regions": measurement.regions,
@@ -66,7 +66,7 @@ def check_sign(measurement: Measurement, estimates: Estimates) -> None:
 
 
 def before(measurement: Measurement, truth: Maps | None = None) -> tuple[str, ...]:
-    """Warnings about the measurement."""
+    """Warn of too few slices or too high a field, before the reconstruction starts."""
     warnings = []
     slices = min(np.ptp(index) + 1 for index in np.nonzero(np.atleast_3d(measurement.measured)))
     if slices == 1 and (truth is None or len(truth.grid.shape) == 3):  # else 2D is exact
@@ -82,7 +82,8 @@ def before(measurement: Measurement, truth: Maps | None = None) -> tuple[str, ..
         warnings.append(
             Remark(
                 "few-slices",
-                f"{slices} slices hardly determine ∂²/∂z², so the maps may be far off.",
+                f"{slices} slices hardly determine ∂²/∂z², so the maps may be far off. Acquire "
+                f"at least {_FEWEST_SLICES}.",
             )
         )
     if measurement.transceive and measurement.frequency > HIGH_FIELD:
@@ -135,7 +136,10 @@ def of_channels(measurement: Measurement, estimates: Estimates) -> tuple[str, ..
 def after(
     measurement: Measurement, estimates: Estimates, maps: Maps, truth: Maps | None = None
 ) -> tuple[str, ...]:
-    """Warnings about the maps. A phantom may truly be unlike tissue."""
+    """Warn of maps that are unlike tissue, or of a field that misses the measurement.
+
+    A phantom whose `truth` is itself unlike tissue gets no warning of that.
+    """
     warnings = []
     median = medians(maps)
     true = medians(truth) if truth else {}
@@ -165,8 +169,8 @@ def after(
                 Remark(
                     "implausible-value",
                     f"The median permittivity, {permittivity:.3g}, is far outside tissue's range. "
-                    "Unless the body is not tissue, it is likely that the magnitude is an image "
-                    "and not a B1+ map, or that the voxel size or frequency is wrong.",
+                    "Unless the body is not tissue, it is likely that --b1-map is a magnitude "
+                    "image and not a B1+ map, or that the voxel size or frequency is wrong.",
                 )
             )
     if (ratio := _misfit_over_noise(measurement, estimates, maps)) > _MOST_MISFIT:
@@ -184,12 +188,14 @@ def after(
 def _misfit_over_noise(measurement: Measurement, estimates: Estimates, maps: Maps) -> float:
     # Behind a broad window the noise is smooth, and seems far smaller than it is. So it is taken
     # from the scan with that window undone, which is also what some methods fit.
+    """Give the RMS difference of the fitted and the measured field, over the noise."""
     sharp = unfiltered(measurement)
     noise = (estimates if sharp is measurement else estimate(sharp)).working_noise
     return min(_misfit(each, maps) for each in {measurement, sharp}) / noise
 
 
 def _misfit(measurement: Measurement, maps: Maps) -> float:
+    """Give the weighted RMS difference of the fitted and the measured field, in its own unit."""
     fitted = maps.phase if maps.b1plus is None else maps.b1plus
     if fitted is None:
         return 0.0

@@ -17,7 +17,7 @@ _STACK = 3, 6  # rows and columns of slices
 
 
 def map_figure(quantity: Quantity, maps: Maps) -> bytes:
-    """Truth, estimate, error and its histogram in each plane; or the estimate alone."""
+    """Draw a map in three planes, beside its truth and its error if those are known."""
     sheet = Sheet(maps)
     low, high = quantity.limits()
     style = {"cmap": quantity.colours, "vmin": low, "vmax": high}
@@ -58,7 +58,7 @@ def map_figure(quantity: Quantity, maps: Maps) -> bytes:
 
 
 def stack_figure(quantity: Quantity, maps: Maps) -> bytes:
-    """Evenly spaced axial slices, since three planes may miss a lesion."""
+    """Draw evenly spaced axial slices, since three planes may miss a lesion."""
     box = ndimage.find_objects(maps.mask.astype(np.uint8))[0]
     volume, (rows, columns) = quantity.estimate[box], _STACK
     levels = np.linspace(0, volume.shape[2] - 1, rows * columns + 2)[1:-1].round().astype(int)
@@ -80,7 +80,7 @@ def stack_figure(quantity: Quantity, maps: Maps) -> bytes:
 
 
 def channel_figure(measured: np.ndarray, maps: Maps) -> bytes:
-    """The central plane of each channel: what was measured, the fit, and their difference."""
+    """Draw each channel's central plane: the measurement, the fit, and their difference."""
     assert maps.b1plus is not None
     axis, cut = next(iter(Sheet(maps).cuts.items()))
     measured, fitted = measured.take(cut, axis), maps.b1plus.take(cut, axis)
@@ -108,6 +108,7 @@ def channel_figure(measured: np.ndarray, maps: Maps) -> bytes:
 
 
 def loss_figure(history: list[dict[str, float]]) -> bytes:
+    """Draw the losses against the steps."""
     figure = Figure((7, 3), dpi=90)
     axes = figure.add_axes((0.11, 0.16, 0.86, 0.8))
     # A fit that estimates its errors as it goes has one `objective` that is comparable throughout.
@@ -122,7 +123,7 @@ def loss_figure(history: list[dict[str, float]]) -> bytes:
 
 
 def draw(shown: dict[str, Quantity], maps: Maps) -> dict[str, bytes]:
-    """The figures of the maps, which have axes x, y, z, by name."""
+    """Draw the figures of maps that have the axes x, y, z, and give them by name."""
     figures = {name: map_figure(quantity, maps) for name, quantity in shown.items()}
     conductivity = shown["conductivity"]
     if conductivity.other is None and maps.mask.any((0, 1)).sum() >= np.prod(_STACK):

@@ -9,22 +9,22 @@ from pifon.data.voxels import along_channels
 
 
 def pnae(estimate: np.ndarray, truth: np.ndarray) -> float:
-    """Peak-normalised absolute error in percent: mean |error| / max |truth|."""
+    """Compute the peak-normalised absolute error in percent: mean |error| / max |truth|."""
     return float(100 * np.abs(estimate - truth).mean() / np.abs(truth).max())
 
 
 def nrmse(estimate: np.ndarray, truth: np.ndarray) -> float:
-    """‖error‖ / ‖truth‖."""
+    """Compute the normalised RMS error: ‖error‖ / ‖truth‖."""
     return float(np.linalg.norm(estimate - truth) / np.linalg.norm(truth))
 
 
 def aligned(field: np.ndarray, onto: np.ndarray) -> np.ndarray:
-    """`field` turned by the constant phase that brings it closest to `onto`."""
+    """Turn `field` by the constant phase that brings it closest to `onto`."""
     return field * np.exp(1j * np.angle(np.nansum(onto * field.conj())))
 
 
 def as_fitted(measurement: Measurement, maps: Maps) -> np.ndarray:
-    """The measured signal. Channels with relative phases get the fit's common phase."""
+    """Give the measured signal, and add the fit's common phase if the channels lack it."""
     signal = measurement.signal
     if not measurement.relative or maps.b1plus is None:
         return signal
@@ -32,19 +32,19 @@ def as_fitted(measurement: Measurement, maps: Maps) -> np.ndarray:
 
 
 def common_phase(fields: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """In each voxel, by how much the channels of `fields` lead those of `others`."""
+    """Give the phase in rad by which the channels of `fields` lead those of `others`."""
     return np.angle(np.nansum(fields * others.conj(), -1))
 
 
 def medians(maps: Maps) -> dict[str, float]:
-    """Of the properties over the body: all that a scan with no truth can be summarized by."""
+    """Give the median of each property over the body."""
     arrays = maps.arrays()
     names = [name for name in ("permittivity", "conductivity") if name in arrays]
     return {name: float(np.nanmedian(arrays[name])) for name in names}
 
 
 def score(maps: Maps, truth: Maps) -> dict[str, Any]:
-    """PNAE and NRMSE over the whole mask, and the share of it that the method covered."""
+    """Compute the PNAE and the NRMSE of each map, over the voxels that have a value."""
     estimates, true = maps.arrays(), truth.arrays()
     pairs: dict[str, tuple[np.ndarray, np.ndarray]] = {
         name: (estimates[name], true[name])
@@ -69,5 +69,5 @@ def score(maps: Maps, truth: Maps) -> dict[str, Any]:
 
 
 def coverage(maps: Maps) -> float:
-    """The share of the mask that has a conductivity."""
+    """Give the share of the mask that has a conductivity."""
     return float(np.isfinite(maps.conductivity[maps.mask]).mean())

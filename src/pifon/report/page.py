@@ -14,6 +14,7 @@ from pifon.report.figures import channel_figure, draw
 from pifon.report.metrics import as_fitted
 from pifon.report.page_tables import PageTables
 from pifon.report.quantities import quantities
+from pifon.report.remedies import REMEDIES
 from pifon.report.templates import render
 from pifon.report.verdict import found
 from pifon.report.viewer import viewer_data
@@ -48,6 +49,7 @@ def make_report(
     metrics: dict[str, Any],
     config: dict[str, Any],
 ) -> Report:
+    """Make report.html from a scan, its maps, and what the run has said of them."""
     stored, maps = maps.grid, maps.in_xyz()
     scan = case.measurement.in_xyz()
     truth = case.truth and case.truth.in_xyz()
@@ -64,6 +66,8 @@ def make_report(
         about_values=about_values,
         found=found(maps),
         warnings=maps.warnings,
+        codes=maps.warning_codes,
+        remedies=REMEDIES,
         volumes=viewer_data(scan, maps, shown, stored),
         checks=draw_checks(scan, maps),
         facts=[*facts, *maps.findings, ("Time", f"{metrics['seconds']:.0f} s")],

@@ -76,7 +76,7 @@ class PageTables:
                 f"{_VALUES} Other side: {sides}." if sides else _VALUES,
                 [self._values(part) for part in self.regions],
             ),
-            "Departures from the guides": (_DEPARTURES, self._departures()),
+            "Departures from the anatomy": (_DEPARTURES, self._departures()),
             "Tissues": (f"{_VALUES} {UNCERTAINTY}", [self._values(part) for part in self.tissues]),
             "Compartments": (
                 "The separate parts of the body, each with its median.",

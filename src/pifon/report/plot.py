@@ -31,7 +31,7 @@ _STYLES = {
     "conductivity_sd": ("Standard deviation of σ (S/m)", cm.lajolla),
     "permittivity": ("Relative permittivity εr", cm.navia),
     "permittivity_sd": ("Standard deviation of εr", cm.lajolla),
-    "departure": ("Departure from the guides (SD)", cm.vik),
+    "departure": ("Departure from the anatomy (SD)", cm.vik),
 }
 _OUTLINES = "#00e5ff", "#76ff03", "#ff4fd8", "#ffea00", "#ffffff", "#ff6d00", "#82b1ff", "#00bfa5"
 _WIDTH, _COLUMNS = 7.0, 4  # inches, as two columns of a journal; the most panels side by side

@@ -22,7 +22,7 @@ class Quantity:
     is_phase: bool = False
 
     def difference(self) -> tuple[np.ndarray, str]:
-        """|estimate − other|, with the label of its colour bar."""
+        """Give |estimate − other|, and the label of its colour bar."""
         assert self.other is not None
         if self.is_phase:
             return np.abs(np.angle(np.exp(1j * (self.estimate - self.other)))), "rad"
@@ -30,6 +30,7 @@ class Quantity:
         return 100 * np.abs(self.estimate - self.other) / peak, "% of the peak"
 
     def limits(self) -> tuple[float, float]:
+        """Choose the ends of the colour bar."""
         low, high = np.nanpercentile(self.estimate, [1, 99])
         if self.other is not None and self.other_name == "Truth":
             # Overshoot must show, but a noisy estimate must not wash the truth out.
@@ -43,7 +44,7 @@ class Quantity:
 
 
 def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict[str, Quantity]:
-    """What there is to show."""
+    """List the maps that a report can show, by name."""
     true = truth.arrays() if truth else {}
     shown = {
         "conductivity": Quantity("σ (S/m)", cm.lipari, maps.conductivity, true.get("conductivity"))
@@ -90,13 +91,16 @@ def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict
 
 
 def anatomy(measurement: Measurement) -> dict[str, np.ndarray]:
-    """The anatomical images on the maps' grid, by their titles."""
+    """Give the anatomical images on the maps' grid, by their titles."""
     images = {"The scan's image": measurement.image, "The reference": measurement.reference}
     return {title: image for title, image in images.items() if image is not None}
 
 
 def phase_residual(measurement: Measurement, maps: Maps) -> np.ndarray | None:
-    """Measured minus fitted, in rad; of channels, its RMS with the weights of their strengths."""
+    """Give the measured less the fitted phase, in rad.
+
+    For several channels this is its RMS over them, weighted by their strengths.
+    """
     fitted = maps.phase if maps.b1plus is None else np.angle(maps.b1plus)
     if fitted is None:
         return None

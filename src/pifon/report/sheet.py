@@ -25,19 +25,23 @@ class Sheet:
         self.figure = Figure(dpi=90)
 
     def height(self, axis: int) -> float:
+        """Give the height in inches of a plane across this axis."""
         return PANEL * np.delete(self.sides, axis)[1] / self.sides[list(self._drawn())].max()
 
     def _drawn(self) -> set[int]:
         return {other for axis in self.cuts for other in range(3) if other != axis}
 
     def axes(self, column: float, bottom: float, width: float, height: float) -> Axes:
+        """Add axes in a column of panels. The lengths are in inches."""
         box = np.array([GAP + column * (PANEL + GAP), bottom, width, height])
         return self.figure.add_axes(tuple(box / np.tile(self.figure.get_size_inches(), 2)))
 
     def image(self, column: int, bottom: float, volume: np.ndarray, axis: int, **style: Any) -> Any:
+        """Draw a volume's central plane across `axis`."""
         return self.plane(column, bottom, volume.take(self.cuts[axis], axis), axis, **style)
 
     def plane(self, column: int, bottom: float, values: np.ndarray, axis: int, **style: Any) -> Any:
+        """Draw a plane that lies across `axis`, with its true proportions."""
         width, height = np.delete(self.sides, axis)
         axes = self.axes(column, bottom, PANEL, self.height(axis))
         axes.set_axis_off()
@@ -45,10 +49,12 @@ class Sheet:
         return axes.imshow(values.swapaxes(0, 1), **style)
 
     def caption(self, axis: int) -> str:
+        """Name the plane across `axis`, with its size."""
         width, height = 100 * np.delete(self.sides, axis)
         return f"{_PLANES[axis]}, {width:.3g} × {height:.3g} cm"
 
     def colour_bar(self, image: Any, column: int, columns: int, label: str) -> None:
+        """Add a colour bar under some columns of panels."""
         axes = self.axes(column, 0.55, columns * (PANEL + GAP) - GAP, 0.12)
         bar = self.figure.colorbar(
             image, axes, orientation="horizontal", label=label, format="%.3g"
@@ -57,6 +63,7 @@ class Sheet:
 
 
 def png(figure: Figure) -> bytes:
+    """Render a figure as PNG."""
     buffer = BytesIO()
     figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 2})
     return buffer.getvalue()

@@ -1,44 +1,63 @@
 """What a run tells its user: what it understood, and what it found."""
 
+from collections import Counter
 from typing import Any
 
 from pifon.analysis.tables import parts_of, row_of
 from pifon.data.measurement import Maps, Measurement
+from pifon.data.remarks import code_of
 from pifon.data.terminal import say
 from pifon.io.table import with_interval
 from pifon.physics.medium import PROTON_HZ_PER_TESLA
 from pifon.preprocess.estimates.local_fits import Estimates
 
+Facts = list[tuple[str, str]]  # each is a title and its text
 _MOST_PRINTED = 10  # regions
+_PRINTED_FINDINGS = {"guides", "no-guides", "anatomy", "compartment", "block", "finish", "other"}
 _SYMBOLS = {"permittivity": "εr", "conductivity": "σ", "b1plus": "|B1+|"}
 
 
-def describe(measurement: Measurement, estimates: Estimates, variant: str) -> list[tuple[str, str]]:
-    """Named facts about the input, for the terminal and the report."""
-    grid = measurement.grid
-    body = measurement.mask.sum()
-    measured = measurement.measured.sum()
+def describe(measurement: Measurement, estimates: Estimates, variant: str) -> Facts:
+    """List what the run has understood of its input, for the terminal and the report."""
+    grid, measured = measurement.grid, measurement.measured.sum()
+    shape = " × ".join(map(str, grid.shape))
     sides = " × ".join(f"{1e3 * side:.4g}" for side in grid.xyz.spacing)
     tesla = measurement.frequency / PROTON_HZ_PER_TESLA
-    phase = "transceive, halved" if measurement.transceive else "transmit"
+    field = f"{measurement.frequency / 1e6:.8g} MHz ({tesla:.2f} T)"
+    kind = "half the transceive phase" if measurement.transceive else "the transmit phase"
     if measurement.has_channels:
-        phase = (
-            f"{'relative' if measurement.relative else phase}, of {measurement.channels} channels"
-        )
+        kind = "relative" if measurement.relative else "transmit"
+        kind += f", of {measurement.channels} channels"
+    snr = f"{estimates.snr:.0f}" if estimates.snr < 1e4 else "above 10,000"
+    voxels = f"{measured:,} measured voxels, {measurement.mask.sum() - measured:,} missing"
+    lacking = "; no B1+ map, so σ only" if measurement.magnitude is None else ""
     return [
-        ("Grid", " × ".join(map(str, grid.shape))),
-        ("Voxel size", f"{sides} mm along x, y, z"),
-        ("Frequency", f"{measurement.frequency / 1e6:.8g} MHz ({tesla:.2f} T)"),
-        ("Phase", phase + ("; no B1+ map, so σ only" if measurement.magnitude is None else "")),
+        ("Scan", f"{shape} voxels of {sides} mm, at {field}"),
+        ("Phase", f"{kind}; {voxels}; SNR {snr}{lacking}"),
         *(("Reading", note) for note in measurement.notes),
-        ("Voxels", f"{measured:,} measured, {body - measured:,} missing"),
-        ("Estimated SNR", f"{estimates.snr:.0f}" if estimates.snr < 1e4 else "above 10,000"),
         ("Variant", variant),
     ]
 
 
-def summary(metrics: dict[str, Any], published: str | None = None) -> list[tuple[str, str]]:
-    """Named facts about the outcome: its errors, beside the paper's; or else its medians."""
+def briefly(facts: Facts, most: int) -> Facts:
+    """Join the last lines of the commonest title, so that there are at most `most` lines."""
+    if len(facts) <= most:
+        return facts
+    title = Counter(name.split()[0] for name, _ in facts).most_common(1)[0][0]
+    alike = [n for n, (name, _) in enumerate(facts) if name.split()[0] == title]
+    joined = alike[-min(len(facts) - most + 1, len(alike)) :]
+    line = title, "; ".join(facts[n][1] for n in joined)
+    return [line if n == joined[0] else fact for n, fact in enumerate(facts) if n not in joined[1:]]
+
+
+def outcome_facts(maps: Maps) -> Facts:
+    """List the findings and the regions' values that the terminal shows. The report has all."""
+    findings = [each for each in maps.findings if code_of(each[0]) in _PRINTED_FINDINGS]
+    return [*findings, *region_facts(maps)]
+
+
+def summary(metrics: dict[str, Any], published: str | None = None) -> Facts:
+    """List the maps' errors beside the paper's, or their medians if there is no truth."""
     if "pnae" in metrics:
         pnae = metrics["pnae"]
         errors = [
@@ -58,7 +77,7 @@ def summary(metrics: dict[str, Any], published: str | None = None) -> list[tuple
     return [*facts, ("Time", f"{metrics['seconds']:.0f} s")]
 
 
-def region_facts(maps: Maps) -> list[tuple[str, str]]:
+def region_facts(maps: Maps) -> Facts:
     """Give a line for each region, unless they are many."""
     regions = [part for part in parts_of(maps) if part.kind == "region"]
     facts = []
@@ -75,6 +94,7 @@ def region_facts(maps: Maps) -> list[tuple[str, str]]:
     return facts
 
 
-def print_facts(facts: list[tuple[str, str]], warnings: tuple[str, ...] = ()) -> None:
+def print_facts(facts: Facts, warnings: tuple[str, ...] = ()) -> None:
+    """Print each fact and each warning on a line of its own."""
     for name, fact in [*facts, *(("Warning", warning) for warning in warnings)]:
         say(f"{name + ':':<15}{fact}")

@@ -10,6 +10,7 @@ from pifon.io.table import cell, columns_of, with_interval
 
 
 def render(template: str, **values: Any) -> str:
+    """Fill an HTML template with these values, and escape them."""
     loader = jinja2.PackageLoader("pifon.report", "pages")
     pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
     pages.globals.update(

@@ -17,7 +17,7 @@ EROSIONS = (0, 2, 4)  # radii of a ball, in voxels
 def tissue_rows(
     maps: Maps, labels: np.ndarray, truth: dict[str, np.ndarray]
 ) -> list[dict[str, Any]]:
-    """Statistics of each property in each eroded tissue. `truth` holds what is known of it."""
+    """Give each property's statistics in each eroded tissue, with its errors against `truth`."""
     present = {k: v for k, v in maps.arrays().items() if k in ("conductivity", "permittivity")}
     rows = []
     for label, radius, box, region in _regions(labels, maps.mask):
@@ -59,7 +59,10 @@ def value_columns(part: Part, name: str) -> dict[str, Any]:
 
 
 def mean_interval(values: np.ndarray, sds: np.ndarray) -> dict[str, float]:
-    """The 95 % interval of a region's mean. Neighbours err alike, so averaging is given no gain."""
+    """Give the 95 % interval of a region's mean.
+
+    Neighbouring voxels err alike, so averaging is taken to gain nothing.
+    """
     mean = np.nanmean(values)
     reach = NORMAL_95 * np.nanmean(sds)
     return {"low": float(max(mean - reach, 0)), "high": float(mean + reach)}
@@ -68,6 +71,7 @@ def mean_interval(values: np.ndarray, sds: np.ndarray) -> dict[str, float]:
 def _regions(
     labels: np.ndarray, mask: np.ndarray
 ) -> Iterator[tuple[int, int, tuple[slice, ...], np.ndarray]]:
+    """Yield each label and radius of erosion, with the label's box and its eroded voxels."""
     for label in np.unique(labels[mask & (labels != 0)]):
         tissue = labels == label
         box = tuple(slice(max(i.min() - 1, 0), i.max() + 2) for i in np.nonzero(tissue))
@@ -93,7 +97,7 @@ def _statistics(estimate: np.ndarray, true: np.ndarray | None) -> dict[str, Any]
 def global_rows(
     maps: Maps, labels: np.ndarray, truth: dict[str, np.ndarray]
 ) -> list[dict[str, Any]]:
-    """NRMSE over all tissues, and over the voxels below the 99th percentile of the error."""
+    """Give the NRMSE over all tissues, and over the voxels below the error's 99th percentile."""
     rows = []
     for name, array in maps.arrays().items():
         if name not in truth:

@@ -29,6 +29,7 @@ class Layer(NamedTuple):
 
 
 def _layers(scan: Measurement, maps: Maps, shown: dict[str, Quantity]) -> dict[str, Layer]:
+    """List the maps that the viewer can show, by name."""
     layers = {}
     for name, title, unit in (("conductivity", "σ", "S/m"), ("permittivity", "εr", "")):
         if quantity := shown.get(name):
@@ -48,7 +49,7 @@ def _layers(scan: Measurement, maps: Maps, shown: dict[str, Quantity]) -> dict[s
     if maps.departure is not None:
         window = -_DEPARTURE, _DEPARTURE
         layers["departure"] = Layer(
-            "Departure from the guides", "SD", maps.departure, cm.vik, window
+            "Departure from the anatomy", "SD", maps.departure, cm.vik, window
         )
     if (residual := phase_residual(scan, maps)) is not None:
         layers["residual"] = _signed("Residual of the phase", "rad", residual)
@@ -65,7 +66,10 @@ def _signed(title: str, unit: str, values: np.ndarray) -> Layer:
 def viewer_data(
     scan: Measurement, maps: Maps, shown: dict[str, Quantity], stored: Grid
 ) -> dict[str, Any]:
-    """Of arrays with axes x, y, z. `stored` is the grid of result.h5, whose indices are shown."""
+    """Pack the volumes for viewer.js. They must have the axes x, y, z.
+
+    `stored` is the grid of result.h5, whose voxel indices the viewer shows.
+    """
     layers = _layers(scan, maps, shown)
     backgrounds = [
         Layer(title, "", image, cm.grayC, (0, np.nanpercentile(image[maps.mask], 99) or 1))
@@ -116,7 +120,7 @@ def viewer_data(
 
 
 def _compressed(values: np.ndarray) -> str:
-    """Little-endian float32, rounded so that it deflates well."""
+    """Encode values as little-endian float32, rounded so that they deflate well."""
     bits = np.where(np.isfinite(values), values, np.nan).astype("<f4", order="C").view("<u4")
     rounded = (bits + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS << _DROPPED_BITS
     return _packed(rounded)

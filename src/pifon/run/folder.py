@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from pifon.data.errors import InputError, PifonError
 from pifon.data.measurement import Measurement
 from pifon.io.atomic import write_json
+from pifon.io.exports import EXPORTED
 from pifon.io.records import read_json_record
 from pifon.io.volume import split_address
 from pifon.run.config import Config
@@ -23,11 +24,7 @@ RECORD = "run.json"
 # All that a run may leave. Nothing else in the folder is ever replaced or removed.
 OUTPUTS = (
     CHECKPOINT,
-    "conductivity.nii.gz",
-    "conductivity_sd.nii.gz",
-    "permittivity.nii.gz",
-    "permittivity_sd.nii.gz",
-    "b1plus.nii.gz",
+    *(f"{name}.nii.gz" for name in EXPORTED),
     "result.mat",
     "losses.csv",
     "methods.md",

@@ -24,7 +24,7 @@ from pifon.preprocess.estimates.local_fits import estimate
 from pifon.report import diagnostics
 from pifon.report.methods import methods_text, sentences_of
 from pifon.report.metrics import coverage, medians, score
-from pifon.report.summary import describe, print_facts, region_facts, summary
+from pifon.report.summary import briefly, describe, outcome_facts, print_facts, summary
 from pifon.run.cases import make_case
 from pifon.run.config import Config
 from pifon.run.folder import CHECKPOINT, RECORD, RunFolder, locked, protect_inputs, read_record
@@ -33,9 +33,12 @@ from pifon.run.objective import METRICS, METRICS_VERSION
 from pifon.run.provenance import completed
 from pifon.run.tracking import Tracker, check_connection, logger_options, tracking
 
+# With the three lines of its summary, a run prints a dozen lines at most, besides its warnings.
+_LINES_BEFORE, _LINES_AFTER = 6, 3
+
 
 def task_for(measurement: Measurement, seed: int) -> Task:
-    """What a method may know. Notes and warnings stay behind, since they name files."""
+    """Make the task that a method gets. Notes and warnings stay behind, since they name files."""
     anonymous = replace(
         measurement.in_xyz(), notes=(), warnings=(), legend=measurement.legend.anonymous()
     )
@@ -78,6 +81,8 @@ class Reconstruction:
             )
         if measurement.reference is not None and not self.method.uses_reference:
             self.warnings += (Remark("input-unused", "Only variant=solved uses --reference."),)
+        if measurement.fat_fraction is not None and not self.method.uses_reference:
+            self.warnings += (Remark("input-unused", "Only variant=solved uses the fat fraction."),)
         if measurement.regions is not None and not self.method.uses_reference:
             self.warnings += (
                 Remark(
@@ -93,11 +98,11 @@ class Reconstruction:
                     "distorts σ along the stack. Only variant=solved fits that.",
                 ),
             )
-        print_facts(self.facts, self.warnings)
+        print_facts(briefly(self.facts, _LINES_BEFORE), self.warnings)
         diagnostics.check_sign(measurement, self.task.estimates)
 
     def run(self, checkpoint: Path | None = None, tracker: Tracker | None = None) -> Maps:
-        """The maps, in the measurement's own shape and axis order."""
+        """Reconstruct, and give the maps in the measurement's own shape and axis order."""
         tracker = tracker or Tracker()
         task = replace(
             self.task,
@@ -116,7 +121,7 @@ class Reconstruction:
         warnings = maps.warnings + diagnostics.after(
             task.measurement, task.estimates, maps, self.truth
         )
-        print_facts([*maps.findings, *region_facts(maps)], warnings)
+        print_facts(briefly(outcome_facts(maps), _LINES_AFTER), warnings)
         maps = replace(maps, warnings=self.warnings + warnings)
         return maps.moved(self.measurement.grid, self.measurement.grid.from_xyz)
 

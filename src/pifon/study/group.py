@@ -40,7 +40,7 @@ _MOST_SHOWN = {"region": 4, "tissue": 4}  # on the page
 _PROTOCOL = "frequency", "manufacturer", "sequence", "echo_times", "repetition_time", "flip_angle"
 _PROCESSING = "voxel_size", "inputs", "variant", "version"
 _COMPARED = (
-    "Each visit was compared with the subject's visit before, after a rigid registration where "
+    "Each visit was compared with the subject's previous visit, after a rigid registration where "
     "that was needed."
 )
 

@@ -103,7 +103,8 @@ def read_filters(path: Path) -> Filters:
     if isinstance(filters, dict) and "b1_map" in filters:
         filters["magnitude"] = filters.pop("b1_map")  # the name under which studies have stored it
     if not isinstance(filters, dict) or filters.keys() - set(ROLES):
-        raise InputError(f"{path} must hold an object whose keys are among: {', '.join(ROLES)}.")
+        known_roles = ", ".join(ROLES).replace("magnitude", "b1_map")
+        raise InputError(f"{path} must hold an object whose keys are among: {known_roles}.")
     for role, wanted in filters.items():
         if not isinstance(wanted, dict | None):
             raise InputError(f'{path}: {role} must be null, or such as {{"acquisition": "fast"}}.')

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from helpers import BRIEF, uniform_scan
 
+import pifon
 from pifon.methods.pinn.networks import kernels
 from pifon.methods.pinn.networks.sine_net import SineNet
 
@@ -83,3 +85,15 @@ def test_fourier_features_are_cosines_and_sines_of_the_asked_scale():
     mapped = (features[:, :3] @ point + features[:, 3]).sin()
     torch.testing.assert_close(mapped, torch.cat([angles.cos(), angles.sin()]))
     assert features[:, :3].std() == pytest.approx(40, rel=0.1)
+
+
+def test_a_second_backward_pass_through_the_fast_path_is_refused():
+    module, data = pifon.prepare(uniform_scan(), overrides=BRIEF)
+    data.setup("fit")
+    batch, weights = next(iter(data.train_dataloader())), list(module.b1_net.parameters())
+    loss = module.losses(batch)["misfit"]
+    torch.autograd.grad(loss, weights, retain_graph=True)
+    with pytest.raises(RuntimeError, match="one backward pass"):
+        torch.autograd.grad(loss, weights)
+    with pytest.raises(RuntimeError, match="one backward pass"):
+        torch.autograd.grad(module.losses(batch)["misfit"], weights, create_graph=True)

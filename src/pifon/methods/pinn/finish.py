@@ -110,7 +110,8 @@ def finished(module: Trained, scan: Measurement) -> tuple[Finish, tuple[tuple[st
                 "the rest from the networks"
             )
     except PifonError:  # a thin slab, or many wavelengths with no loss
-        pass
+        if steps:
+            findings[_FINISH] = "it was left out, since no field can be simulated for this scan"
     return finish, tuple(findings.items())
 
 

@@ -101,4 +101,5 @@ def follow() -> None:
     try:
         work(rank)
     except RuntimeError as error:
-        sys.exit(f"pifon: rank {rank.local_rank()} stopped: {str(error).splitlines()[0]}")
+        cause = str(error).partition("\n")[0]
+        sys.exit(f"pifon: rank {rank.local_rank()} stopped: {cause}")

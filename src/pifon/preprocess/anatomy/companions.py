@@ -121,8 +121,8 @@ def _find_motion(scan: AnyBody, reference: Image) -> tuple[AnyBody, np.ndarray]:
     if not found.succeeded:
         warning = Remark(
             "registration",
-            "The registration of the reference to the image failed, so the anatomical image "
-            "(--reference) stays where its header puts it. Check that it shows the same head as "
+            "The registration of the anatomical image (--reference) failed, so that image "
+            "stays where its header puts it. Check that it shows the same head as "
             "the magnitude image, in the scanner's coordinates.",
         )
         return scan.warning(warning), np.eye(4)
@@ -131,7 +131,8 @@ def _find_motion(scan: AnyBody, reference: Image) -> tuple[AnyBody, np.ndarray]:
         note = "the anatomical image already matches the magnitude image, and is not moved"
     else:
         motion = found.motion
-        note = f"the reference is moved by {1e3 * found.distance:.1f} mm and {found.degrees:.1f}°"
+        moved = f"{1e3 * found.distance:.1f} mm and {found.degrees:.1f}°"
+        note = f"the anatomical image is moved by {moved}"
     return replace(scan, registration=as_motion(motion)).noting(note), motion
 
 

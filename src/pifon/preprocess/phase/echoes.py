@@ -79,8 +79,13 @@ def line_through(echoes: list[Echo], where: np.ndarray, bipolar: bool = True) ->
     residuals = phases - start - slope * times[:, None]
     if len(echoes) > 2:  # beside air, B0 changes within a voxel and bends the line
         misfit = np.sum(weights * residuals**2, 0)
-        weight = weight / np.maximum(misfit / (_STRAY * np.median(misfit) + 1e-30), 1)
+        weight = weight * inlier_weights(misfit)
     return Line(Echo(start, weight, 0.0), residuals)
+
+
+def inlier_weights(misfit: np.ndarray) -> np.ndarray:
+    """Give each voxel the weight 1, or less if its squared `misfit` is far above the median."""
+    return np.asarray(1 / np.maximum(misfit / (_STRAY * np.median(misfit) + 1e-30), 1))
 
 
 def _steps(differences: list[np.ndarray], gaps: np.ndarray) -> list[np.ndarray]:

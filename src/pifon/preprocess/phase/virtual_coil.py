@@ -11,6 +11,7 @@ Arrays of signals are complex, with the axes (echoes, x, y, z, coils).
 import numpy as np
 from scipy import linalg
 
+from pifon.data.errors import InputError
 from pifon.data.measurement import Body
 from pifon.data.remarks import Remark
 from pifon.preprocess.tools.bias import bias_field
@@ -40,6 +41,8 @@ def noise_covariance(image: np.ndarray) -> np.ndarray:
     lines = np.moveaxis(image, int(np.argmax(image.shape[:-1])), 0)
     has_value = np.asarray(lines.any(-1))
     along, *across = np.nonzero(has_value[:-2] & has_value[1:-1] & has_value[2:])
+    if not len(along):
+        raise InputError("The coils' images have too few voxels with signal to be combined.")
     some = np.random.default_rng(0).integers(len(along), size=3 * _SAMPLE)
     before, voxels, after = (lines[along[some] + n, *(a[some] for a in across)] for n in range(3))
     gains = np.quantile(np.abs(voxels), _DARKEST, 0).clip(np.abs(voxels).mean(0) / 1000)

@@ -17,7 +17,7 @@ import numpy as np
 
 from pifon.data.voxels import nearest_index, scatter
 from pifon.physics.fat import fat_signal
-from pifon.preprocess.phase.echoes import Echo, difference, local_mean, smooth
+from pifon.preprocess.phase.echoes import Echo, difference, inlier_weights, local_mean, smooth
 from pifon.preprocess.tools.polynomials import robust_fit, smooth_basis
 from pifon.preprocess.tools.unwrap import TURN, unwrap
 
@@ -29,7 +29,6 @@ _SHIMMED = 2e-4  # the same for each ppm of B0 itself, which only decides betwee
 _SAMPLE = 5000  # voxels, on which the sign of fat's shift and the polarity are chosen
 _POLARITIES = 0.0, -1.0, 1.0  # rad: constant p that are tried, beside an estimate of it
 _STEPS = 6  # of Gauss-Newton
-_STRAY = 4.0  # times the median misfit, beyond which a voxel loses weight
 _SEPARABLE = 0.25  # see `are_separable`
 
 
@@ -82,7 +81,7 @@ def separated(
     fit = _refined(signals, times, fat, hertz, basis, polarity)
 
     misfit = np.sum(np.abs(fit.residuals) ** 2, 1)
-    weight = 1 / fit.variance / np.maximum(misfit / (_STRAY * np.median(misfit) + 1e-30), 1)
+    weight = inlier_weights(misfit) / fit.variance
     phase = fit.phase + _aliases(fit.rates.imag, times, where)
     total = fit.amounts.sum(1)
     fraction = (fit.amounts[:, 1] / total.clip(1e-30)).clip(0, 1)
@@ -146,7 +145,7 @@ def _refined(
         left, by_polarity = np.moveaxis(both - slopes @ taken, -1, 0)
 
         misfit = np.sum(np.abs(left) ** 2, 1)
-        weighted = basis.T / (misfit + _STRAY * np.median(misfit) + 1e-30)
+        weighted = basis.T * inlier_weights(misfit)
         curvature = weighted * np.sum(np.abs(by_polarity) ** 2, 1) @ basis
         change = np.linalg.lstsq(curvature, weighted @ np.sum(by_polarity.conj() * left, 1).real)[0]
         step = (taken[..., 0] - taken[..., 1] * (basis @ change)[:, None]).clip(-0.5, 0.5)

@@ -62,11 +62,16 @@ def _double_angle(single: Volume, double: Volume) -> Volume:
     return replace(single, array=np.arccos(np.where(ratio < 1, ratio, np.nan)), sidecar=sidecar)
 
 
+def check_positive(volume: Volume) -> None:
+    """Refuse a B1+ map that is negative in much of the image, as a phase is."""
+    if np.sum(volume.as_real() < 0) > 0.3 * np.sum(np.abs(volume.array) > 0):
+        raise InputError(f"{volume.address} has many negative values. Is it the phase?")
+
+
 def placed_b1_map(volume: Volume, placer: Placer) -> Image:
     """Lay the map on the scan's frame, with NaN where it has no value."""
     values = volume.as_real()
-    if np.sum(values < 0) > 0.3 * np.sum(np.abs(values) > 0):
-        raise InputError(f"{volume.address} has many negative values. Is it the phase?")
+    check_positive(volume)
     if (kind := kind_of(volume.sidecar)).part in ("phase", "B0 field map", "phase difference"):
         text = f"{volume.address} is taken as a B1+ map, but is {kind}."
         placer.warnings.append(Remark("wrong-kind-of-image", text))

@@ -87,10 +87,10 @@ def _check_anatomy(body: Body, options: ScanOptions) -> None:
     """Raise an error if the labels, regions or anatomical image show nothing inside the body."""
     if body.labels is not None and not body.labels[body.mask].any():
         raise InputError(f"{options.labels or '--fractions'} has no label inside the body.")
-    drawn = [each[body.mask].any() for each in (body.regions, body.atlas) if each is not None]
-    if not all(drawn):
-        files = listed(filter(None, [*(options.regions or ()), options.atlas]))
-        raise InputError(f"{files} has no region inside the body.")
+    for numbers, files in (body.regions, options.regions), (body.atlas, [options.atlas]):
+        if numbers is not None and not numbers[body.mask].any():
+            named = listed(filter(None, files or ()))
+            raise InputError(f"{named or 'The atlas'} has no region inside the body.")
     if body.reference is not None:
         shown = body.reference[body.mask & np.isfinite(body.reference)]
         if len(np.unique(shown)) < 2:

@@ -13,6 +13,7 @@ from pifon.io.kinds import coil_of
 from pifon.io.options import ScanOptions
 from pifon.io.volume import Volume
 from pifon.preprocess.phase.units import find_turn, turn_of_wraps
+from pifon.preprocess.reading.b1_files import check_positive
 from pifon.preprocess.reading.phase_files import PhaseFiles, from_parts
 from pifon.preprocess.reading.placing import Placer
 from pifon.preprocess.tools.unwrap import TURN
@@ -52,8 +53,7 @@ def read_channels(options: ScanOptions) -> PhaseFiles:
     for volume in magnitudes:
         if index_map(volume, volumes[0]) is not None:
             raise InputError(f"{volume.address} must have the grid of {volumes[0].address}.")
-        if np.sum(volume.as_real() < 0) > 0.3 * np.sum(np.abs(volume.array) > 0):
-            raise InputError(f"{volume.address} has many negative values. Is it the phase?")
+        check_positive(volume)
     return PhaseFiles(volumes, magnitudes, is_complex)
 
 

@@ -26,6 +26,7 @@ class Placer:
 
     def __init__(self, main: Volume, options: ScanOptions) -> None:
         self.main, self.notes = main, list[str]()
+        self.resampled: dict[str, None] = {}  # the addresses of images on other grids, in order
         self._native = [main]  # the images so far that lie in no template's space
         sides = [] if options.voxel_size is None else np.ravel(options.voxel_size).tolist()
         self.grid, self.warnings = find_grid(main, sides, options.axes and options.axes.lower())
@@ -118,7 +119,7 @@ class Placer:
             extent = image._replace(values=np.ones_like(image.values, np.uint8))
             if np.isnan(on_grid(extent, self.grid, order=0)).all():
                 raise InputError(f"{volume.address} does not overlap {self.main.address} in space.")
-            self.notes.append(f"{volume.address} is resampled onto the phase's grid")
+            self.resampled[volume.address] = None
         return image
 
     def _position_warnings(self, volume: Volume) -> list[Remark]:

@@ -42,6 +42,9 @@ def read_scan(options: ScanOptions) -> Measurement:
     if options.labels and options.fractions:
         raise InputError("Give --labels or --fractions, and not both.")
     scan, placer = (_of_channels if options.phase_kind == "relative" else _of_one_field)(options)
+    if placer.resampled:
+        verb = "are" if len(placer.resampled) > 1 else "is"
+        placer.notes.append(f"{', '.join(placer.resampled)} {verb} resampled onto the phase's grid")
     return replace(
         scan,
         notes=tuple(dict.fromkeys([*placer.notes, *scan.notes])),

@@ -21,9 +21,10 @@ _MOST_THREADS = 8  # beyond this, a thread has too little to do
 
 @lru_cache(8)
 def _plan(rows: Rows, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The stack's rows in the order of the blocks, each a stack itself; the way back; the blocks.
+    """Cut the stack's rows into blocks, each of which is a stack itself.
 
-    A block is its first row, the row after its last, and its own `values` and `carried`.
+    Give the rows in the order of the blocks, the order that undoes this, and the blocks. A block is
+    its first row, the row after its last, and its own `values` and `carried`.
     """
     leading = rows.values - rows.carried
     kinds = 1 + rows.dim + rows.laplacian
@@ -41,7 +42,7 @@ def _plan(rows: Rows, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _threads(blocks: int) -> int:
-    """As many as PyTorch may use, which a launcher sets to the job's share of the cores."""
+    """Use as many threads as PyTorch may, which a launcher sets to the job's share of the cores."""
     allowed = torch.get_num_threads()
     pool = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     threads = min(allowed, pool, _MOST_THREADS, blocks)
@@ -75,6 +76,12 @@ class FusedNet(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled() or not hasattr(ctx, "kept"):
+            raise RuntimeError(
+                "The built-in network's fast path allows one backward pass for each forward pass, "
+                "with neither retain_graph nor create_graph. Compute the losses again for a second "
+                "pass, or use the network in float64 or a network of your own."
+            )
         order, bounds, blocks, work = ctx.kept
         del ctx.kept  # the saved layers are large, and the loss outlives the step
         (sizes, flat) = work[:2]

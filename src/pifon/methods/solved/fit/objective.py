@@ -129,7 +129,10 @@ class Objective:
         misfit = sum(float((gradient * r).sum(dtype=torch.float64)) for gradient, r in pairs) / 2
         found = self.gradients(simulated, by_residuals, simulated.leaves, guess, reduction)
         if not abs(found.correction) < _LARGEST_CORRECTION * max(misfit, self.model.lattice.size):
-            raise ConvergenceError("The solve for the field did not converge.")
+            raise ConvergenceError(
+                "The solve for the field did not converge. Check the voxel size, the frequency "
+                "and the mask."
+            )
         return misfit + found.correction, found
 
 

@@ -255,6 +255,7 @@ def _of_level(posterior: Posterior, scan: Measurement, explained: dict[str, floa
     # model does not hold in a body with much fat, or in a body that hardly conducts.
     contrast = np.std(posterior.expected / posterior.level)
     model_holds = is_guided(explained) and contrast < _MOST_CONTRAST and median > _CONDUCTING
+    model_holds &= bool(explained.keys() - {"image"})  # the magnitude image alone misses too much
     for cause, (least, text) in _CAUSES.items():
         if (size := posterior.ambiguities.get(cause, 0)) <= least * median:
             continue
@@ -272,11 +273,10 @@ def _of_guides(
     conductivity = posterior.conductivity
     # The magnitude image is always aligned with the phase, and need not have any contrast.
     explained = {source: share for source, share in explained.items() if source != "image"}
-    names = _SOURCES | {"reference": "the reference"}
     found = [
         Remark(
             "guide-does-not-fit",
-            f"Guidance by {names[source]} does not fit the measured field, so this input has "
+            f"The measured field does not match {_SOURCES[source]}, so this input has "
             "almost no effect on the map. It may show another contrast or another head, or it may "
             "be misregistered. Check the file and its alignment with the scan.",
         )
@@ -319,9 +319,9 @@ def _of_motion(guidance: Guidance, scan: Measurement) -> list[Remark]:
     return [
         Remark(
             "misregistered",
-            "The labels or the anatomical image (--reference) seem misregistered: moved toward "
-            f"{direction} by {size:.1f} mm, they fit the measured field better. The map uses this "
-            f"new position. Some error may remain, so {advice}.",
+            "The labels or the anatomical image (--reference) seem misregistered. They were shifted "
+            f"by {size:.1f} mm toward {direction} to match the phase. "
+            f"Some error may remain, so {advice}.",
         )
     ]
 

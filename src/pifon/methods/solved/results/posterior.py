@@ -37,6 +37,7 @@ _HANDEDNESS = 0.003  # of |B1+|: a smaller difference from |B1−| may be the eq
 _VOLUME_ERROR = 0.5  # of σ, for each unit of its mean square step between voxels
 _DETAIL_ERROR = 0.3  # of what the first guide lacks, and the others or the field add
 _UNKNOWN_FAT = 0.42  # of lean tissue's σ, since an image may show a lesion as it shows fat
+_KNOWN_FAT = 0.02  # the same in fat that a map shows, since that map errs by about so much
 _LEAN = 0.8  # the quantile of σ that stands for lean tissue
 _PART_OF = {"ramp": "shared_noise", "slices": "shared_noise", "receive": "local_noise"}  # by cause
 
@@ -101,8 +102,9 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     causes = ambiguities(final, anatomy)
     causes["receive"] = level * foreign_spread
     causes["coils"] = level * (1 + relative) / 2 * coil_error(scan)
-    if final.model.is_body and scan.fat_fraction is None:
-        causes["fat"] = level * _UNKNOWN_FAT * relative.quantile(_LEAN)
+    if final.model.is_body:
+        share = _UNKNOWN_FAT if scan.fat_fraction is None else _KNOWN_FAT * final.guidance.fat
+        causes["fat"] = level * share * relative.quantile(_LEAN)
     systematic += sum(each**2 for each in causes.values()) / level**2
     for cause, each in causes.items():
         parts_of_error[_PART_OF.get(cause, "shared_model")] += (each / level) ** 2
