@@ -15,9 +15,9 @@ defaults:
 format_version: 1
 seed: 0
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
-overwrite: false # replace what another run left in output_dir
+overwrite: false # true replaces another run's result in output_dir
 save_mat: false # also write result.mat
-objective: null # what a job returns to a sweeper, such as pnae/conductivity; default: val/misfit
+objective: null # the metric that a sweeper minimises, such as pnae/conductivity; default: val/misfit
 
 trainer: # arguments of lightning.Trainer; add others as +trainer.key=value
   accelerator: auto # a CUDA GPU if there is one, or else the CPU
@@ -33,7 +33,7 @@ hydra:
     dir: ${output_dir}
   sweep:
     dir: ${output_dir}
-    subdir: ${pifon_job:} # named by what varies, so that a second launch finds it again
+    subdir: ${pifon_job:} # named by the swept values, so that a repeated sweep finds the job again
   callbacks:
     planner:
       _target_: pifon.sweep.launch.Planner

@@ -3,7 +3,7 @@ callbacks:
   early_stopping:
     _target_: lightning.pytorch.callbacks.EarlyStopping
     monitor: val/misfit
-    patience: 10 # epochs of 50 steps
+    patience: 10 # in epochs, each of 50 steps
     min_delta: 0.0
 
 schedule:

@@ -1,5 +1,5 @@
 # @package _global_
-# Helmholtz EPT on that cylinder, as the paper set it.
+# Helmholtz EPT on the paper's two-compartment cylinder, with the paper's settings.
 defaults:
   - override /phantom: cylinder
   - override /variant: helmholtz

@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's cylinder in a plane wave. It also ran variant=simplified.
+# The paper's cylinder in a plane wave. The paper also ran variant=simplified on it.
 defaults:
   - override /phantom: mie
   - override /variant: generalized

@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's sweep of the four-compartment box over the share of missing voxels.
+# The paper's sweep of the four-compartment box over the fraction of missing voxels.
 defaults:
   - override /phantom: four_compartment
   - override /variant: simplified

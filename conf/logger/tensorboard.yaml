@@ -1,4 +1,4 @@
-_target_: lightning.pytorch.loggers.TensorBoardLogger # or any other of Lightning's loggers
+_target_: lightning.pytorch.loggers.TensorBoardLogger # or any other Lightning logger
 save_dir: null # default: the run's folder
 name: tensorboard
 version: "" # so that a resumed run adds to the same log

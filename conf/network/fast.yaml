@@ -1,8 +1,9 @@
-units: dimensionless # lengths in 1/k, with k estimated from the measurement
-bounded: true # εr ≥ 1 and σ ≥ 0
-sharpen: true # narrow rises between two plateaus become steps
+units: dimensionless # lengths are in 1/k, where the wavenumber k is estimated from the scan
+bounded: true # keep εr ≥ 1 and σ ≥ 0
+sharpen: true # turn a narrow transition between two uniform regions into a step
 b1:
-  _target_: null # any torch.nn.Module, called with (inputs, outputs) and the keys below
+  # null is the built-in network. Any torch.nn.Module gets (inputs, outputs) and the keys below.
+  _target_: null
   width: 64
   depth: 3
   fourier_scale: 0.4

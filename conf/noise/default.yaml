@@ -1,2 +1,4 @@
-snr: ${phantom.snr} # peak |B1+| over the standard deviation of the real and of the imaginary part; null adds none
-missing: 0.0 # fraction of the voxels that is dropped at random
+# Peak |B1+| divided by the noise's standard deviation in each of the real and imaginary parts. null
+# adds no noise.
+snr: ${phantom.snr}
+missing: 0.0 # the fraction of voxels that is dropped at random

@@ -1,4 +1,4 @@
-# The published settings, which `network=paper schedule=paper` read. Scales are in 1/m.
+# The published settings, used by `network=paper schedule=paper`. Fourier scales are in 1/m.
 depth: 3
 b1_fourier_scale: 2.0
 ep_fourier_scale: null

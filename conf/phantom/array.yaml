@@ -3,7 +3,7 @@ defaults:
   - /paper@paper: four_compartment
 
 kind: voxels
-snr: 400 # of the peak, which is about four times the RMS field
+snr: 400 # at the peak of the field, which is about four times the RMS field
 frequency: 297.2e6
 voxel_size: 4
 channels: 8

@@ -9,9 +9,9 @@ voxel_size: 4 # one number, or [x, y, z]
 source:
   kind: birdcage # or rotating, plane_wave or loops
 phase_kind: transmit # or transceive; or relative, for loops
-keep: null # so many central voxels are measured, [x, y, z]
-grid: null # with `shapes`
+keep: null # the number of central voxels that are measured, as [x, y, z]; null is all
+grid: null # the number of voxels, as [x, y, z]; used with `shapes`
 shapes: []
-labels: null # with `tissues`
+labels: null # a label image, in place of `shapes`; needs the table `tissues`
 axes: xyz
 tissues: null

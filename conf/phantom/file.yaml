@@ -1,4 +1,4 @@
-# A user's scan. It also has a key for each option of `pifon reconstruct`, such as phase_units.
+# Your own scan. Each option of `pifon reconstruct` is also a key here, such as phase_units.
 defaults:
   - /paper@paper: cylinder
   - /scan_options@_here_
@@ -6,4 +6,4 @@ defaults:
 
 kind: file
 snr: null
-subject: null # for a cohort: sweep this, and write ${phantom.subject} in the paths
+subject: null # for a cohort, sweep this key and write ${phantom.subject} in the paths

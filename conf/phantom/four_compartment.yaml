@@ -1,4 +1,4 @@
-# The paper's four-compartment box at 7 T. Its excitation is not published; ours is a birdcage.
+# The paper's four-compartment box at 7 T. The paper gives no excitation, so we use a birdcage.
 defaults:
   - /paper@paper: four_compartment
 
@@ -10,7 +10,7 @@ voxel_size: 6
 source: {kind: birdcage, radius: 180, length: 300, legs: 8}
 phase_kind: transmit
 grid: [34, 34, 34]
-keep: [32, 32, 32] # the outermost layer feels the differences across the surface
+keep: [32, 32, 32] # omits the outermost layer, whose finite differences cross the surface
 shapes:
   - {kind: box, size: [102, 102, 204], centre: [-51, -51, 0], permittivity: 51, conductivity: 0.56}
   - {kind: box, size: [102, 102, 204], centre: [51, -51, 0], permittivity: 56, conductivity: 0.69}

@@ -1,8 +1,9 @@
-# A body of the benchmark, with its field strength, SNR and missing voxels: see docs/results.md.
+# A random body of the benchmark. The seed also sets its field strength, SNR and missing voxels. See
+# docs/results.md.
 defaults:
   - /paper@paper: cylinder
 
 kind: random
-snr: null # the seed gives it
+snr: null # null lets the seed choose
 seed: 0
-family: null # or rings: concentric layers at SNR 200. With null, the seed picks one of the five others
+family: null # null lets the seed choose among five families; rings is concentric layers at SNR 200

@@ -1,7 +1,7 @@
 steps: ${phantom.paper.steps}
 optimizer: adam
 learning_rate: 1.0e-3
-decay: stepped # a tenth after each third of the steps
+decay: stepped # the learning rate is divided by 10 after each third of the steps
 measured_batch: null
 collocation_batch: null
 jitter: false
@@ -13,5 +13,5 @@ residual_corner: null
 variation_weight: 0.0
 variation_start: 1.0
 variation_corner: null
-validation: 0.0 # share of the measured voxels that is held out, and scored as val/misfit
-loss_weights: {} # by name, for losses of your own; one that is not listed has a weight of 1
+validation: 0.0 # the fraction of measured voxels that is held out and scored as val/misfit
+loss_weights: {} # weights of your own losses, by name; an unlisted loss has the weight 1

@@ -1,4 +1,4 @@
 _target_: torch.optim.lr_scheduler.CosineAnnealingLR
-T_max: auto # auto stands for the run's steps, which several channels multiply
+T_max: auto # auto is the run's number of steps, which is larger with several transmit channels
 eta_min: 0.0
-interval: step # Lightning's keys interval, frequency and monitor may stand here too
+interval: step # you may also set Lightning's keys frequency and monitor here

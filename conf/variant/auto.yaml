@@ -1,6 +1,6 @@
 defaults:
-  - solved # its options apply if it is chosen
+  - solved # these options apply if auto chooses solved
   - _self_
 
 name: auto
-resamplings: 0 # as in generalized.yaml, if that is chosen
+resamplings: 0 # applies if auto chooses generalized: see generalized.yaml

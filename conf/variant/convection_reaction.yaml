@@ -1,9 +1,10 @@
 defaults:
-  - helmholtz # for the kernel
+  - helmholtz # provides the `kernel` keys
   - _self_
 
 name: convection_reaction
 phase_only: true # false solves the complex equation, and gives εr too
 diffusion: 0.003 # rad
-boundary_conductivity: auto # S/m; auto is the median that the measurement suggests
+# S/m; auto is the median σ estimated from the scan.
+boundary_conductivity: auto
 boundary_permittivity: auto

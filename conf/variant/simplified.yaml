@@ -1,2 +1,2 @@
 name: simplified
-resamplings: 0 # further trainings on half the voxels, whose spread gives conductivity_sd
+resamplings: 0 # extra trainings on half of the voxels; their spread gives conductivity_sd

@@ -1,6 +1,6 @@
-# The jobs of a sweep side by side on this machine, each with its share of the cores.
+# Runs the jobs of a sweep in parallel on this machine. The jobs share the cores.
 defaults:
   - joblib
 
-n_jobs: -1 # one for each core
+n_jobs: -1 # -1 runs one job on each core
 batch_size: 1
