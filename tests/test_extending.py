@@ -93,7 +93,7 @@ def test_a_method_is_told_no_name_of_a_file():
             raise LookupError(repr(task))
 
     scan = uniform_scan(
-        notes=("secret.nii is resampled",), warnings=(Remark("other", "secret.json"),)
+        notes=("secret.nii is resampled",), warnings=(Remark("names", "secret.json"),)
     )
     with pytest.raises(LookupError, match="Measurement") as caught:
         pifon.reconstruct(scan, Spy(name="spy"))

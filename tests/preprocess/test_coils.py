@@ -140,9 +140,9 @@ def test_the_noises_covariance_comes_from_the_air_or_the_residual(has_air):
 
 @pytest.mark.parametrize("words", ["has a null", "only 4"])
 def test_a_null_and_too_few_coils_are_told(tmp_path, words):
-    w = (X + 1j * Y)[..., None] / 5
-    # Every sum of w and w² − 1 vanishes within the ball.
-    winding = COILS.mean(-1, keepdims=True) * (w + (w**2 - 1) * np.exp(1j * ANGLES) / 2)
+    w = (X + 1j * Y)[..., None] / 12
+    # Every sum of w and w² − 0.4 vanishes within the ball.
+    winding = COILS.mean(-1, keepdims=True) * (w + (w**2 - 0.4) * np.exp(1j * ANGLES))
     coils = COILS[..., ::2] if words == "only 4" else winding
     scan = load(tmp_path, save(tmp_path / "s.nii", noisy(coils)), combine_coils=True)
     assert words in scan.warnings[scan.warning_codes.index("virtual-coil")]

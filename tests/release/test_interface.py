@@ -29,7 +29,7 @@ RELEASED = {
 KEYS = RELEASED[1]
 FLOW = {"default_flow_style": True, "width": 999, "allow_unicode": True}
 MAGNITUDE, PHASE, MASK = scan()
-# Keys with a better default since format 1. docs/architecture.md lists them.
+# Keys with a better default since format 1. run/identity.py lists them.
 IMPROVED = ["variant.most_voxels", "schedule.steps", "schedule.learning_rate"]
 IMPROVED += ["schedule.measured_batch", "schedule.collocation_batch"]
 # As format 3 released them.

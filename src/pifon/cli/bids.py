@@ -24,7 +24,7 @@ def execute(arguments: Namespace) -> None:
     visits = _chosen(visits, "subject", "sub-", arguments.participant_label)
     visits = _chosen(visits, "session", "ses-", arguments.session_label)
     check_folder(arguments.out, arguments.dataset)
-    absent = "there is no image with part-phase in anat/, swi/ or ept/"
+    absent = "there is no image with part-phase, apart from any in fmap/, func/ or dwi/"
     print_facts([("Passed over", f"{v.name}: {absent}") for v in visits if not v.has_phase])
     if not (visits := [visit for visit in visits if visit.has_phase]):
         raise InputError(f"There is nothing to reconstruct: {absent}.")

@@ -9,7 +9,7 @@ from pifon.data.errors import InputError
 from pifon.io.atomic import write_atomically
 from pifon.io.result import check_version
 
-FORMAT_VERSION = 4  # earlier formats differ only in the state of `variant=solved`
+FORMAT_VERSION = 4  # docs/architecture.md says what the earlier ones lack
 
 
 def save_checkpoint(state: dict[str, Any], path: Path) -> None:

@@ -98,7 +98,7 @@ class ScanOptions(Options):
         "FILE",
     )
     fat_fraction: Address | None = _option(
-        "a map of fat / (water + fat), from 0 to 1 or in percent", "FILE"
+        "a map of fat / (water + fat), from 0 to 1, 100 or 1000", "FILE"
     )
     registration: AutoOrNo = _option(
         "'auto' (default) registers the anatomical image (--reference) rigidly to the magnitude "

@@ -89,8 +89,7 @@ def test_fourier_features_are_cosines_and_sines_of_the_asked_scale():
 
 def test_a_second_backward_pass_through_the_fast_path_is_refused():
     module, data = pifon.prepare(uniform_scan(), overrides=BRIEF)
-    data.setup("fit")
-    batch, weights = next(iter(data.train_dataloader())), list(module.b1_net.parameters())
+    batch, weights = data.batch(0), list(module.b1_net.parameters())
     loss = module.losses(batch)["misfit"]
     torch.autograd.grad(loss, weights, retain_graph=True)
     with pytest.raises(RuntimeError, match="one backward pass"):

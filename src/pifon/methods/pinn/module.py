@@ -32,7 +32,10 @@ class PifonModule(LightningModule):
 
     Args:
         equation: "generalized" or "simplified".
-        network, schedule, optimizer, scheduler: Those blocks of the configuration.
+        network: The configuration's block `network`.
+        schedule: The configuration's block `schedule`.
+        optimizer: The configuration's block `optimizer`.
+        scheduler: The configuration's block `scheduler`.
         scales: The fields of `Scales`.
         bore: The direction of the bore along the training grid's three axes.
         axes: The grid's axes that have more than one voxel.
@@ -40,7 +43,8 @@ class PifonModule(LightningModule):
         relative: Whether the channels share an unknown phase in each voxel.
         affine: The (4, 4) map from the training grid's indices to metres.
         channel_order: The scan's channels in the order in which the B1+ Net has them.
-        b1_net, ep_net: Networks in place of those that `network` describes.
+        b1_net: A B1+ Net in place of the one that `network` describes.
+        ep_net: An EP Net in place of the one that `network` describes.
     """
 
     def __init__(

@@ -134,9 +134,20 @@ def _decay_warnings(sizes: np.ndarray) -> list[Remark]:
 
 
 def shows_fat(echoes: list[Echo], where: np.ndarray, frequency: float) -> bool:
-    """Tell whether ln |S| differs from a plain decay in much of the body, as it does with fat."""
+    """Tell whether the echoes show fat, and refuse echoes that only seem to by a wrong order."""
     sizes = np.log([echo.weight for echo in echoes]) / 2
     times = np.array([echo.time for echo in echoes])
+    if not _beats_like_fat(sizes, times, where, frequency):
+        return False
+    if not _beats_like_fat(sizes[np.argsort(-np.median(sizes, 1))], times, where, frequency):
+        _refuse_another_order(echoes, sizes, where)
+    return True
+
+
+def _beats_like_fat(
+    sizes: np.ndarray, times: np.ndarray, where: np.ndarray, frequency: float
+) -> bool:
+    """Tell whether `sizes`, which are ln |S|, stray from a decay as fat would make them."""
     if len(times) < 3:
         return False
     decay = np.column_stack([np.ones(len(times)), times / times[-1]])

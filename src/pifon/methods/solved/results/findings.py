@@ -319,9 +319,9 @@ def _of_motion(guidance: Guidance, scan: Measurement) -> list[Remark]:
     return [
         Remark(
             "misregistered",
-            "The labels or the anatomical image (--reference) seem misregistered. They were shifted "
-            f"by {size:.1f} mm toward {direction} to match the phase. "
-            f"Some error may remain, so {advice}.",
+            "The labels or the anatomical image (--reference) seem misregistered. They were "
+            f"shifted by {size:.1f} mm toward {direction} to match the phase. Some error may "
+            f"remain, so {advice}.",
         )
     ]
 
