@@ -12,7 +12,7 @@ from helpers import FREQUENCY, ROOT, SMALL_HEAD
 from helpers import pifon as command
 
 import pifon
-from pifon.preprocess.phase.virtual_coil import noise_covariance
+from pifon.preprocess.phase.virtual_coil import has_null, noise_covariance
 from pifon.report.metrics import nrmse
 
 ANGLES = 2 * np.pi * np.arange(8) / 8
@@ -146,6 +146,13 @@ def test_a_null_and_too_few_coils_are_told(tmp_path, words):
     coils = COILS[..., ::2] if words == "only 4" else winding
     scan = load(tmp_path, save(tmp_path / "s.nii", noisy(coils)), combine_coils=True)
     assert words in scan.warnings[scan.warning_codes.index("virtual-coil")]
+
+
+@pytest.mark.parametrize("snr", [3, 10, 200])
+def test_neither_noise_nor_a_vortex_that_all_coils_share_is_taken_for_a_null(snr):
+    for shared in 1, np.exp(1j * np.arctan2(Y, X))[..., None]:
+        image = noisy(COILS * shared, snr=snr)
+        assert not has_null(image, image.sum(-1), BODY)
 
 
 @pytest.mark.parametrize("rim, is_told", [(0.6, False), (1.0, False), (1.8, True), (3.0, True)])

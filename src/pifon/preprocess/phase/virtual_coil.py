@@ -8,8 +8,10 @@ rules out nulls.
 Arrays of signals are complex, with the axes (echoes, x, y, z, coils).
 """
 
+from itertools import combinations
+
 import numpy as np
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from pifon.data.errors import InputError
 from pifon.data.measurement import Body
@@ -23,7 +25,8 @@ _RIDGE = 0.04  # a weaker ridge gives a flatter sum with more noise
 _STARTS, _ITERATIONS = 4, 100
 _FEW_COILS = 6  # fewer cannot surround a head
 _UNEVEN = 0.45  # see `unevenness`
-_NULL, _NULL_SHARE = 0.4, 0.002  # a null: below that share of the median in this share of the body
+_DARK, _DARK_SHARE = 0.4, 0.002  # a dip: below that share of the median in this share of the body
+_SHORTEST_NULL = 6  # voxels: noise leaves shorter vortices
 
 
 def whitened(signals: np.ndarray) -> np.ndarray:
@@ -94,12 +97,46 @@ def unevenness(body: Body) -> float:
     return float(np.log(shading * body.virtual_coil[body.mask].clip(0.02)).std())
 
 
-def coil_warnings(body: Body, coils: int) -> list[Remark]:
-    """Warn of a virtual coil that has a null in the body, is far from flat, or has few coils."""
+def has_null(image: np.ndarray, summed: np.ndarray, mask: np.ndarray) -> bool:
+    """Tell whether the virtual coil's field vanishes along a line within the body.
+
+    Such a null may be thinner than a voxel, but the phase turns by 2π on any loop around it.
+
+    Args:
+        image: One echo's whitened complex images, (x, y, z, coils).
+        summed: Their sum, (x, y, z).
+        mask: The body, (x, y, z).
+    """
+    power = np.vecdot(image, image).real
+    is_bright = mask & (power > np.median(power[mask]) / 4)
+
+    def steps(axis: int) -> np.ndarray:
+        """Give the sum's step in phase to the next voxel, without the step that all coils share."""
+        coils, own, bright = (np.moveaxis(each, axis, 0) for each in (image, summed, is_bright))
+        found = np.full(own.shape, np.nan, np.float32)
+        turns = own[1:] * own[:-1].conj() * np.vecdot(coils[1:], coils[:-1])
+        found[:-1] = np.where(bright[1:] & bright[:-1], np.angle(turns), np.nan)
+        return np.moveaxis(found, 0, axis)
+
+    along, is_vortex = [steps(axis) for axis in range(mask.ndim)], np.zeros_like(mask)
+    for i, j in combinations(range(mask.ndim), 2):
+        loop = along[i] + np.roll(along[j], -1, i) - np.roll(along[i], -1, j) - along[j]
+        is_vortex |= np.abs(loop) > np.pi
+    lines = ndimage.label(is_vortex, np.ones([3] * mask.ndim))[0]
+    return bool(np.bincount(lines[is_vortex], minlength=1).max() >= _SHORTEST_NULL)
+
+
+def coil_warnings(body: Body, image: np.ndarray, summed: np.ndarray) -> list[Remark]:
+    """Warn of a virtual coil that has a null in the body, is far from flat, or has few coils.
+
+    `image` and `summed` are as for `has_null`.
+    """
     assert body.virtual_coil is not None
-    inside = body.virtual_coil[body.mask]
-    if (dark := np.mean(inside < _NULL * np.median(inside))) > _NULL_SHARE:
-        seen = f"The sum of the {coils} coils has a null, which darkens {dark:.1%} of the body"
+    inside, coils = body.virtual_coil[body.mask], image.shape[-1]
+    if has_null(image, summed, body.mask):
+        seen = f"The sum of the {coils} coils has a null within the body"
+    elif (dark := np.mean(inside < _DARK * np.median(inside))) > _DARK_SHARE:
+        seen = f"The sum of the {coils} coils is nearly dark in {dark:.1%} of the body"
     elif (spread := unevenness(body)) > _UNEVEN:
         seen = f"The flattest sum of the {coils} coils still varies by {spread:.0%} over the body"
     elif coils < _FEW_COILS:

@@ -147,7 +147,7 @@ def virtual_images(signals: np.ndarray, body: AnyBody) -> tuple[np.ndarray, AnyB
     magnitude, count = np.sqrt(own.clip(1e-20) / best.clip(1e-20)), signals.shape[-1]
     protocol = {**body.protocol, "combination": "virtual coil", "coils": count}
     body = replace(body, virtual_coil=magnitude, protocol=protocol)
-    body = replace(body, warnings=(*body.warnings, *coil_warnings(body, count)))
+    body = replace(body, warnings=(*body.warnings, *coil_warnings(body, signals[0], sums[0])))
     share = np.median(magnitude[body.mask])
     return sums, body.noting(
         f"{count} receive coils are combined, with {share:.0%} of the best SNR"
