@@ -30,7 +30,12 @@ def test_the_tutorial_goes_from_nothing_to_a_map_a_table_and_a_figure(tmp_path):
     maps = pifon.read(tmp_path / "result")
     values = [row["conductivity"] for row in (*maps.tissues[-3:], *maps.region_values)]
     assert values == pytest.approx([2.14, 0.59, 0.34, 0.9], rel=0.15) and not maps.warnings
-    for name in [*re.findall(r"`((?:result|study)/[\w.]+)`", page), "figure.png"]:
+    both = pifon.read(tmp_path / "with-b1")
+    for row, true in zip(both.tissues[-3:], [84.0, 73.5, 52.5], strict=True):
+        assert row["permittivity_low"] < true < row["permittivity_high"]
+    assert both.warning_codes == ["undetermined"] and both.tissues[-1]["permittivity_determined"]
+    assert max(map(len, printed[2].splitlines())) <= 110  # the table fits on a terminal
+    for name in [*re.findall(r"`((?:result|with-b1|study)/[\w.]+)`", page), "figure.png"]:
         assert (tmp_path / name).is_file()
     with (tmp_path / "study/change.tsv").open() as table:
         rows = list(csv.DictReader(table, delimiter="\t"))

@@ -16,17 +16,17 @@ from pifon.io.geometry import index_map, resample
 from pifon.io.images import read_image
 from pifon.io.nifti import Geometry
 from pifon.io.result import read_result
-from pifon.io.table import print_table, to_csv
+from pifon.io.table import Rows, print_table, to_csv, with_interval
 from pifon.io.tissues import read_tissue_table
 from pifon.io.volume import Volume
 from pifon.report.tissues import global_rows, region_rows, tissue_rows, value_columns
 
 FORMAT_VERSION = 4  # docs/architecture.md says what the earlier ones lack
-_PROPERTIES = ("conductivity", "permittivity")
+_PROPERTIES = {"conductivity": "Conductivity in S/m", "permittivity": "Relative permittivity"}
 
 
 def execute(arguments: Namespace) -> None:
-    """Tabulate a result by tissue, print the table, and save it as CSV."""
+    """Tabulate a result by tissue, print the main figures, and save them all as CSV."""
     maps = read_result(arguments.result).maps
     folder = arguments.result if arguments.result.is_dir() else arguments.result.parent
     out = arguments.out or folder / "evaluation.csv"
@@ -65,9 +65,25 @@ def execute(arguments: Namespace) -> None:
                 own[row["label"] if maps.labels is not None else None], row["quantity"]
             )
     rows += global_rows(maps, labels, truth) + region_rows(maps)
-    print_table(rows)
+    _print_main_figures(rows)
     write_atomically(out, to_csv([row | {"format_version": FORMAT_VERSION} for row in rows]))
-    say(f"Saved as {out}")
+    say(f"All statistics, also those of the eroded tissues, are saved in {out}.")
+
+
+def _print_main_figures(rows: Rows) -> None:
+    """Print a table for each property, with the rows and columns that fit on a terminal."""
+    for quantity, title in _PROPERTIES.items():
+        shown = []
+        for row in (row for row in rows if row["quantity"] == quantity and not row["erosion"]):
+            figures = {"name": row.get("name", row.get("label"))}
+            if row.get("pure_median") is not None:
+                ends = (row[f"pure_median{end}"] for end in ("", "_low", "_high"))
+                figures["pure_median (95 % interval)"] = with_interval(*ends)
+            others = "voxels", "mean", "std", "median", "iqr", "nrmse"
+            shown.append(figures | {key: row[key] for key in others if key in row})
+        if shown:
+            say(f"{title}:")
+            print_table(shown)
 
 
 def _on_grid(

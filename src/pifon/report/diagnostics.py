@@ -186,9 +186,9 @@ def after(
 
 
 def _misfit_over_noise(measurement: Measurement, estimates: Estimates, maps: Maps) -> float:
+    """Give the RMS difference of the fitted and the measured field, over the noise."""
     # Behind a broad window the noise is smooth, and seems far smaller than it is. So it is taken
     # from the scan with that window undone, which is also what some methods fit.
-    """Give the RMS difference of the fitted and the measured field, over the noise."""
     sharp = unfiltered(measurement)
     noise = (estimates if sharp is measurement else estimate(sharp)).working_noise
     return min(_misfit(each, maps) for each in {measurement, sharp}) / noise

@@ -22,6 +22,7 @@ from pifon.methods.solved.model.guidance import Guidance
 from pifon.methods.solved.model.scan import Model
 from pifon.methods.solved.options import SolvedOptions
 from pifon.methods.solved.results import findings, tables
+from pifon.methods.solved.results.checks import warnings_of
 from pifon.methods.solved.results.departures import clear_departures
 from pifon.methods.solved.results.posterior import posterior_of
 from pifon.preprocess.anatomy.companions import with_labels_moved
@@ -142,7 +143,7 @@ def _maps(final: Round, scan: Measurement) -> Maps:
         fractions=findings.largest_fractions(posterior, scan),
         **arrays,
     )
-    return replace(maps, warnings=findings.warnings(final, posterior, scan, maps, explained))
+    return replace(maps, warnings=warnings_of(final, posterior, scan, maps, explained))
 
 
 def _field(final: Round, scan: Measurement) -> dict[str, np.ndarray]:

@@ -15,8 +15,8 @@ from torch import Tensor
 from pifon.data.measurement import Measurement
 from pifon.field.lattice import Lattice
 from pifon.methods.solved.fit.rounds import Round
-from pifon.methods.solved.model.blocks import Block
-from pifon.methods.solved.model.guidance import Guidance, gate
+from pifon.methods.solved.model.blocks import Block, Parts
+from pifon.methods.solved.model.guidance import CONTRAST_ERROR, Guidance, gate
 from pifon.methods.solved.model.medium import (
     ANATOMICAL,
     FOLLOWING,
@@ -92,7 +92,6 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     fitted = fitted - foreign
     anomaly = fitted * gate(fitted, 2 * error)
     relative = positive(expected + anomaly)
-    permittivity = medium.properties(parts | {"contrast": relative - 1}).permittivity
 
     parts_of_error = _without_anomalies(final, relative)
     of_guides = (error / 2) ** 2 + sum(parts_of_error.values())
@@ -114,10 +113,9 @@ def posterior_of(final: Round, scan: Measurement) -> Posterior:
     least = (error / 2) ** 2 + sum(_without_anomalies(final, expected).values())
     least += random.clamp(max=random.median())
     null = empirical_null(fitted.numpy(), least.numpy(), error.numpy(), final.model.box)
-    loss = level * relative / (angular(scan.frequency) * EPS0 * permittivity)
+    permittivity, of_log = _permittivity(final, level, relative)
     following = (FOLLOWING / relative) ** 2  # εr errs where the σ that it follows does
-    of_log = LEVEL_ERROR**2 * (1 + loss**2) + following * systematic
-    of_log = of_log + _of_blocks(final, "permittivity level", "materials")
+    of_log = of_log + following * systematic
     random_log = final.anomaly_variance("permittivity") + following * random
 
     def on_scan(each: Tensor) -> np.ndarray:
@@ -170,8 +168,7 @@ def _without_anomalies(final: Round, relative: Tensor) -> dict[str, Tensor]:
     guidance, lattice, state = final.guidance, final.model.lattice, final.state
     added = state.values["contrasts"] @ guidance.features[guidance.counts[0] :]
     # Partial volumes bias every tissue, the more so where no finer guide shows them.
-    steps = -relative @ torch.from_numpy(lattice.laplacian(relative.numpy())) / lattice.size
-    volumes = _VOLUME_ERROR * steps / lattice.active.sum()
+    volumes = _volume_error(relative, lattice)
     if not guidance.guides or guidance.guides[0].source == "image":
         added = relative - relative.quantile(0.15)
         volumes = 3 * volumes
@@ -186,6 +183,45 @@ def _without_anomalies(final: Round, relative: Tensor) -> dict[str, Tensor]:
         "local_model": (_DETAIL_ERROR * nearby(added.abs(), lattice)) ** 2,
         "shared_model": (LEVEL_ERROR**2 + volumes**2) * relative**2,
     }
+
+
+def _volume_error(relative: Tensor, lattice: Lattice) -> Tensor:
+    """Estimate the relative error from partial volumes. `relative` is σ over σ̄, (voxels,)."""
+    steps = -relative @ torch.from_numpy(lattice.laplacian(relative.numpy())) / lattice.size
+    return _VOLUME_ERROR * steps / lattice.active.sum()
+
+
+def _permittivity(final: Round, level: Tensor, relative: Tensor) -> tuple[Tensor, Tensor]:
+    """Compute εr, and the variance of ln εr from its own unknowns and from the model's errors.
+
+    The model errs in the complex εc, in which σ counts as σ / (ω ε0). Without |B1+| in every voxel,
+    the εr of a thin, good conductor such as CSF mostly takes up the error of its contrast. So each
+    fitted εr is drawn back toward its prior, as a measurement with that error would be.
+
+    Args:
+        final: A round that begins from the finished fit's state.
+        level: σ̄ in S/m, (voxels,).
+        relative: σ over σ̄, (voxels,).
+    """
+    model, parts = final.model, final.objective.parts(final.state.values)
+
+    def with_logs(logs: Tensor) -> Tensor:
+        changed: Parts = {"contrast": relative - 1, "permittivity": logs}
+        return final.objective.medium.properties(parts | changed).permittivity
+
+    imaginary = level / (angular(model.measurement.frequency) * EPS0)  # what σ̄ adds to εc
+    usual, prior = parts["permittivity"].median(), model.options.priors.permittivity**2
+    contrast = nearby((relative - relative.median()).abs(), model.lattice)
+    share = np.hypot(float(_volume_error(relative, model.lattice)), CONTRAST_ERROR / 2)
+    error = share * contrast * imaginary / with_logs(usual)  # of ln εr
+    error = error * (not model.observation.has_b1_in_every_voxel)
+    kept = prior / (prior + error**2)
+    dropped = (1 - kept) * (parts["permittivity"] - usual)
+    permittivity = with_logs(parts["permittivity"] - dropped)
+
+    of_level = LEVEL_ERROR**2 * (1 + (imaginary * relative / permittivity) ** 2)
+    of_unknowns = _of_blocks(final, "permittivity level", "materials")
+    return permittivity, kept * error**2 + dropped**2 + of_level + of_unknowns
 
 
 def _steps(values: Tensor, lattice: Lattice) -> Tensor:
