@@ -83,7 +83,7 @@ def test_phase_cycles_have_no_bands_whichever_way_they_are_counted(tmp_path, deg
         load(tmp_path, stack)
     with pytest.raises(pifon.InputError, match="one for each of the"):
         load(tmp_path, stack, phase_increments=degrees[1:])
-    with pytest.raises(pifon.InputError, match="no cycles of balanced SSFP with these"):
+    with pytest.raises(pifon.InputError, match="do not fit the cycles of balanced SSFP"):
         load(tmp_path, stack, phase_increments=np.radians(degrees).tolist())
 
 

@@ -75,7 +75,7 @@ def test_reconstruct_saves_on_a_signal_and_resumes(tmp_path, capsys, variant, nu
     arguments += ["--frequency", FREQUENCY, "--variant", variant, *longer, "--out"]
     status, printed = stop_midway("cli", [*arguments, tmp_path / "a"], tmp_path / "a", number)
     assert status == 128 + number
-    assert "The same command on the same folder resumes" in printed and "Traceback" not in printed
+    assert "Repeat the same command to resume" in printed and "Traceback" not in printed
 
     assert command(*arguments, tmp_path / "a", "--seed", 1) == 2
     assert "different configuration or input" in capsys.readouterr().err

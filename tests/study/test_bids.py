@@ -65,7 +65,7 @@ def test_a_corrupt_subject_fails_alone_and_a_bad_scan_stands_out(study, tmp_path
     shutil.copy(tmp_path / "sound.nii.gz", corrupt)
     launcher = ["hydra/launcher=local", "hydra.launcher.n_jobs=2"]
     assert pifon("bids", dataset, out, "participant", *launcher, *QUICK) == 0
-    assert "4 of 4 visits, 3 of them earlier" in capfd.readouterr().out
+    assert "4 of 4 visits, 3 of them in an earlier run" in capfd.readouterr().out
     assert (out / "runs/sub-01/job.json").stat().st_mtime_ns == written
     assert (out / "sub-02.html").exists()
     assert pifon("bids", dataset, out, "participant", "--participant-label", "01", "seed=1") == 1
@@ -115,7 +115,7 @@ def test_an_ambiguous_choice_is_named_and_a_filter_settles_it(tmp_path, capsys):
 @pytest.mark.parametrize(
     "words, cause",
     [
-        (["data/sub-1", "out", "participant"], "no BIDS dataset"),
+        (["data/sub-1", "out", "participant"], "not a BIDS dataset"),
         (["data", "data", "participant"], "the dataset itself"),
         (["data", "data/sub-1", "participant"], "not pifon's"),
         (["data", "out", "participant", "--participant-label", "sub-7"], "no sub-7"),

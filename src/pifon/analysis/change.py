@@ -72,7 +72,10 @@ def change_between(before: Maps, after: Maps) -> Change:
         raise InputError("The two results do not overlap, and could not be registered.")
     first, second = before.conductivity[both], moved[both]
     if first.std() > _STRUCTURED * first.mean() and np.corrcoef(first, second)[0, 1] < _ALIKE:
-        text = "The two maps show different anatomy. They are of two people, or are misregistered."
+        text = (
+            "The two maps show different anatomy. Check that both show the same person, and that "
+            "the page shows them aligned."
+        )
         warnings.append(Remark("registration", text))
     if differences := differences_between(before.protocol, after.protocol):
         text = (

@@ -60,6 +60,7 @@ def _show(visits: list[Visit]) -> None:
 
 
 def _reconstruct(visits: list[Visit], arguments: Namespace) -> None:
+    """Map each visit that has no result, and raise an error at the end if any has failed."""
     overrides = [f"variant={arguments.variant}", f"overwrite={arguments.overwrite}"]
     by_name = {visit.name: visit for visit in visits}
     dataset, out = arguments.dataset.absolute(), arguments.out.absolute()
@@ -69,7 +70,8 @@ def _reconstruct(visits: list[Visit], arguments: Namespace) -> None:
     ).run()
     facts = [("Failed", f"{name}: {reason}") for name, reason in failed.items()]
     facts += [("Refused", f"{name}: {reason}") for name, reason in refused.items()]
-    finished = f"{len(visits) - len(facts)} of {len(visits)} visits, {len(earlier)} of them earlier"
+    finished = f"{len(visits) - len(facts)} of {len(visits)} visits"
+    finished += f", {len(earlier)} of them in an earlier run" if earlier else ""
     print_facts([*facts, ("Finished", finished), ("Derivatives", str(arguments.out))])
     if failed:
         raise PifonError("Not every visit has a result. The same command runs the rest.")
@@ -78,6 +80,7 @@ def _reconstruct(visits: list[Visit], arguments: Namespace) -> None:
 
 
 def _summarize(visits: list[Visit], arguments: Namespace) -> None:
+    """Write the study's table, page and methods, and print the visits that need a look."""
     if not is_ours(arguments.out):
         raise InputError(f"{arguments.out} holds no study. Run the level `participant` first.")
     dataset, out = arguments.dataset.absolute(), arguments.out.absolute()

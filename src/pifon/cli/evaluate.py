@@ -97,6 +97,8 @@ def _on_grid(
     if mapping is None:
         return convert(volume).reshape(maps.grid.shape)
     moved = maps.registered(mapping)
-    how = "resampled" if moved is mapping else "moved as the run's reference was, and resampled"
+    how = (
+        "resampled" if moved is mapping else "moved like the run's anatomical image, and resampled"
+    )
     say(f"{volume.address} is {how} onto the result's grid.")
     return resample(convert(volume), moved, maps.grid.shape, order=0)

@@ -35,10 +35,12 @@ def _argument(field: FieldInfo) -> dict[str, Any]:
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
-    formats = "Each is FILE or FILE:/dataset, in NIfTI, FreeSurfer, HDF5, MATLAB, .npy or .npz; "
+    formats = (
+        "Give each as FILE or FILE:/dataset, in NIfTI, FreeSurfer, HDF5, MATLAB, .npy or .npz; "
+    )
     formats += "or FOLDER:/series, in DICOM."
     files = parser.add_argument_group("files", formats)
-    others = parser.add_argument_group("what the files may not say")
+    others = parser.add_argument_group("how to read the files")
     for name, field in SCAN_FIELDS.items():
         group = files if metavar_of(field) == "FILE" else others
         group.add_argument(
@@ -49,7 +51,12 @@ def _reconstruct(parser: ArgumentParser) -> None:
     run("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     variants = "auto (default), simplified, generalized, solved, helmholtz or convection_reaction"
     run("--variant", default="auto", help=variants)
-    run("--seed", type=int, default=0, help="of the networks' training, and of any added noise")
+    run(
+        "--seed",
+        type=int,
+        default=0,
+        help="the random seed of the networks, and of any added noise",
+    )
     run("--mat", action="store_true", help="also write result.mat, with `cond` and `perm`")
     run("--overwrite", action="store_true", help="replace what another run left in the folder")
     run(
@@ -63,7 +70,9 @@ def _reconstruct(parser: ArgumentParser) -> None:
 def _evaluate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("result", type=Path, help="a run's folder, or its result.h5")
-    add("--labels", metavar="FILE", help="the tissues; default: the run's, or else its mask")
+    add(
+        "--labels", metavar="FILE", help="a segmentation. The default is the run's own, or its mask"
+    )
     add(
         "--no-move",
         action="store_true",
@@ -72,39 +81,74 @@ def _evaluate(parser: ArgumentParser) -> None:
     add("--conductivity", metavar="FILE", help="the true conductivity in S/m")
     add("--permittivity", metavar="FILE", help="the true relative permittivity")
     add("--tissues", metavar="CSV", help="the truth as a table: label, permittivity, conductivity")
-    add("--out", type=Path, metavar="CSV", help="default: evaluation.csv beside the result")
+    add(
+        "--out",
+        type=Path,
+        metavar="CSV",
+        help="the table's file. The default is evaluation.csv in the result",
+    )
 
 
 def _predict(parser: ArgumentParser) -> None:
     parser.add_argument("run", type=Path, help="a finished run's folder")
     grid = parser.add_mutually_exclusive_group(required=True).add_argument
-    grid("--voxel-size", type=float, nargs="+", metavar="MM", help="one side, or those along x y z")
-    grid("--like", metavar="FILE", help="a NIfTI image whose grid to take")
-    unmoved = "do not take that image to have moved as the run's reference did"
+    grid(
+        "--voxel-size",
+        type=float,
+        nargs="+",
+        metavar="MM",
+        help="the new voxel size in mm: one number, or three for x, y and z",
+    )
+    grid("--like", metavar="FILE", help="write the maps on the grid of this NIfTI image")
+    unmoved = "keep the maps where the scan lies, and do not undo the run's registration"
     parser.add_argument("--no-move", action="store_true", help=unmoved)
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="the folder for the results"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier prediction")
 
 
 def _compare(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("first", type=Path, metavar="A", help="the earlier result's folder")
-    add("second", type=Path, metavar="B", help="the later one's; each change is B less A")
-    add("--out", type=Path, required=True, metavar="DIR")
+    add(
+        "second", type=Path, metavar="B", help="the later result's folder. Each change is B minus A"
+    )
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add("--overwrite", action="store_true", help="replace an earlier comparison")
 
 
 def _plot(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("result", type=Path, help="a run's folder, or a study's for a plot of its values")
+    add("result", type=Path, help="a run's folder to draw its map, or a study's to plot its values")
     add("--out", type=Path, required=True, metavar="FILE", help="a .pdf, .svg or .png file")
     add("--quantity", help="conductivity (default), permittivity, either with _sd, or departure")
-    add("--region", metavar="NAME", help="three planes through this region, by name or number")
-    add("--at", type=float, nargs=3, metavar="MM", help="three planes through this x y z")
-    add("--slices", type=float, nargs="+", metavar="MM", help="parallel planes at these places")
-    add("--plane", choices=["axial", "coronal", "sagittal"], help="of --slices; default: axial")
+    add(
+        "--region",
+        metavar="NAME",
+        help="draw three planes through the region with this name or number",
+    )
+    add(
+        "--at",
+        type=float,
+        nargs=3,
+        metavar="MM",
+        help="draw three planes through this point: x, y and z in mm",
+    )
+    add(
+        "--slices",
+        type=float,
+        nargs="+",
+        metavar="MM",
+        help="draw parallel slices at these positions in mm",
+    )
+    add(
+        "--plane",
+        choices=["axial", "coronal", "sagittal"],
+        help="the orientation of --slices. The default is axial",
+    )
     add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the colour bar's ends")
-    add("--opacity", type=float, help="of the map over the anatomy, from 0 to 1")
+    add("--opacity", type=float, help="the map's opacity over the anatomy, from 0 to 1")
     hidden = "do not outline the regions"
     add("--no-outlines", dest="outlines", action="store_const", const=False, help=hidden)
 
@@ -121,17 +165,22 @@ def _bids(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("dataset", type=Path, help="a BIDS dataset")
     add("out", type=Path, help="the folder for the derivatives")
-    add("level", choices=["participant", "group"])
+    add("level", choices=["participant", "group"], help="map each visit, or summarize all")
     for label, whose in (("participant", "subjects"), ("session", "visits")):
         flags = f"--{label}-label", f"--{label}_label"
         add(*flags, nargs="+", metavar="LABEL", help=f"only these {whose}")
     folders = "folders of masks and segmentations; default: all in the dataset's derivatives/"
     add("--derivatives", nargs="*", metavar="DIR", help=folders)
-    add("--bids-filter-file", type=Path, metavar="JSON", help="entities to choose the files by")
+    add(
+        "--bids-filter-file",
+        type=Path,
+        metavar="JSON",
+        help="a JSON file with the BIDS entities that choose between files",
+    )
     spaces = "also write the maps on the T1w, or in these templates, as fMRIPrep names them"
     add("--output-spaces", nargs="+", default=[], metavar="SPACE", help=spaces)
     add("--dry-run", action="store_true", help="show which files would be used")
-    add("--variant", default="auto", help="as for reconstruct")
+    add("--variant", default="auto", help="the method, as in pifon reconstruct")
     add("--overwrite", action="store_true", help="redo finished visits too")
     parser.epilog = "Add overrides as key=value, such as hydra/launcher=slurm."
     parser.set_defaults(overrides=[])

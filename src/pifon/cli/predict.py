@@ -79,6 +79,7 @@ def _like(grid: Grid, address: str) -> tuple[tuple[int, ...], np.ndarray]:
 def _from_networks(
     result: Result, folder: Path, grid: Grid, mask: np.ndarray, mapping: np.ndarray
 ) -> Maps:
+    """Sample the run's trained networks at the new grid's voxels."""
     from pifon.methods.pinn.maps import values_at
     from pifon.methods.pinn.preparation import restored
 
@@ -92,6 +93,8 @@ def _from_networks(
 
 
 def _interpolated(maps: Maps, grid: Grid, mask: np.ndarray, mapping: np.ndarray) -> Maps:
+    """Interpolate the run's maps at the new grid's voxels."""
+
     def move(array: np.ndarray) -> np.ndarray:
         if array.ndim > maps.mask.ndim:
             return np.stack([move(channel) for channel in np.moveaxis(array, -1, 0)], -1)

@@ -22,6 +22,7 @@ def execute(arguments: Namespace) -> None:
 
 
 def _run(arguments: Namespace, given: dict[str, Any]) -> None:
+    """Compose the configuration with the scan's `given` options, and run it."""
     # Imported here, so that a bad file is refused without waiting for Hydra and SciPy.
     from pifon.run.config import compose_for_scan
     from pifon.run.folder import is_finished

@@ -38,7 +38,7 @@ def exit_with_message() -> Iterator[None]:
         print(f"pifon: error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)
     except Interrupted as stop:
-        print("pifon: stopped. The same command on the same folder resumes.", file=sys.stderr)
+        print("pifon: stopped. Repeat the same command to resume.", file=sys.stderr)
         sys.exit(128 + stop.args[0])
     except KeyboardInterrupt:
         print("pifon: interrupted", file=sys.stderr)

@@ -38,7 +38,9 @@ class _OnGrid:
         for name, array in self.arrays().items():
             has_channels = name in _BY_CHANNEL and array.ndim == len(self.grid.shape) + 1
             if (array.shape[:-1] if has_channels else array.shape) != self.grid.shape:
-                raise InputError(f"{name} has shape {array.shape}, but the grid {self.grid.shape}.")
+                raise InputError(
+                    f"{name} has shape {array.shape}, but the grid has shape {self.grid.shape}."
+                )
         object.__setattr__(self, "mask", self.mask.astype(bool, copy=False))
 
     @property
@@ -195,7 +197,9 @@ class Measurement(Body):
         super().__post_init__()
         shapes = {self.phase.shape, () if self.magnitude is None else self.magnitude.shape}
         if len(shapes) > 1 and max(map(len, shapes)) > len(self.grid.shape):
-            raise InputError("Channels need a magnitude and a phase of one shape.")
+            raise InputError(
+                "With several channels, the B1+ map (magnitude) and the phase must have one shape."
+            )
         if self.has_channels and self.channels == 1:
             for name in ("phase", "magnitude"):
                 object.__setattr__(self, name, getattr(self, name)[..., 0])

@@ -37,6 +37,7 @@ def as_folder(path: Path) -> Iterator[Path]:
 
 
 def _unpack(path: Path, folder: Path) -> None:
+    """Unpack a zip file's entries into `folder` under numbers, unless they exceed the limits."""
     too_large = InputError(
         f"{path} holds more than {MOST_FILES:,} files or {MOST_BYTES / 1e9:g} GB. Unpack the "
         "series that you need, and name its folder."

@@ -44,6 +44,7 @@ def _freesurfer(path: Path) -> Contents:
 
 @contextmanager
 def _hdf5(path: Path, matlab: bool = False) -> Contents:
+    """Open an HDF5 or MATLAB v7.3 file, and list its numeric arrays by name."""
     entries: dict[str, Entry] = {}
 
     def read(dataset: h5py.Dataset) -> np.ndarray:
@@ -69,6 +70,7 @@ def _hdf5(path: Path, matlab: bool = False) -> Contents:
 
 @contextmanager
 def _matlab5(path: Path) -> Contents:
+    """Open a MATLAB v5 file, and list its numeric arrays by name, with those in structs."""
     from scipy.io import loadmat, whosmat
 
     def read(name: str) -> Any:

@@ -57,6 +57,7 @@ def read_acquisition(address: str) -> dict[str, list[Volume]]:
 
 
 def _acquisition(folder: Path, number: str) -> dict[str, list[Volume]]:
+    """Do the work of `read_acquisition` in a folder. `number` names a series, or is empty."""
     every = find_series(folder)
     chosen = _chosen(folder, every, number, _MOST_SERIES)
     if not number and len({series.header.SeriesDescription for series in chosen}) > 1:

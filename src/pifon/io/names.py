@@ -119,7 +119,7 @@ def _by_number(table: Path, rows: list[tuple[str, str]]) -> dict[int, str]:
             continue
         whole, _, decimals = index.replace(",", ".").partition(".")
         if not whole.isdecimal() or decimals not in ("", "0", "00"):
-            raise InputError(f"{table}: the index {index} is no whole number.")
+            raise InputError(f"{table}: the index {index} is not a whole number.")
         if names.setdefault(int(whole), name) != name:
             raise InputError(f"{table}: the index {index} has two names.")
     if not names:

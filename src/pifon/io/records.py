@@ -16,6 +16,8 @@ def read_json_record(path: Path, newest: int) -> dict[str, Any]:
     except FileNotFoundError:
         return {}
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged, or not pifon's. Choose another folder.") from None
+        raise InputError(
+            f"{path} is damaged, or was not written by pifon. Choose another folder."
+        ) from None
     check_version(version, newest, path)
     return record

@@ -6,6 +6,7 @@ from pifon.data.errors import InputError
 from pifon.data.measurement import Maps, Measurement
 from pifon.data.remarks import Remark
 from pifon.data.voxels import along_channels
+from pifon.methods.base import Method
 from pifon.physics.medium import HIGH_FIELD, conductivity_of
 from pifon.preprocess.estimates.acquired import unfiltered
 from pifon.preprocess.estimates.local_fits import Estimates, estimate, independent_channels
@@ -99,6 +100,31 @@ def before(measurement: Measurement, truth: Maps | None = None) -> tuple[str, ..
         warnings.append(
             Remark("high-field", "Above 3 T the phase alone overestimates σ. Give --b1-map too.")
         )
+    return tuple(warnings)
+
+
+def of_unused(measurement: Measurement, method: Method) -> tuple[str, ...]:
+    """Warn of each input that the method does not fit."""
+    inputs = {
+        "the anatomical image (--reference)": measurement.reference,
+        "the fat fraction": measurement.fat_fraction,
+        "the outlines (--regions), which are only tabulated": measurement.regions,
+    }
+    warnings = [
+        Remark(
+            "input-unused",
+            f"variant={method.name} makes its map without {name}. Only variant=solved uses that "
+            "input.",
+        )
+        for name, given in inputs.items()
+        if given is not None and not method.uses_reference
+    ]
+    if measurement.slices is not None and not method.fits_slice_offsets:
+        text = (
+            "The slices have phase offsets. Their steps are removed, but their smooth part "
+            "distorts σ along the stack. Only variant=solved fits that."
+        )
+        warnings.append(Remark("slice-offsets", text))
     return tuple(warnings)
 
 

@@ -129,6 +129,7 @@ def sentences_of(maps: Maps) -> tuple[str, ...]:
 
 
 def _acquisition(protocol: Mapping[str, Any]) -> str:
+    """Write the sentence on how the phase was acquired, from what the sidecars have told."""
     tesla = 1e6 * protocol["frequency"] / PROTON_HZ_PER_TESLA
     if protocol.get("simulated"):
         source = f"simulated at {tesla:.2g} T"

@@ -92,6 +92,7 @@ class PageTables:
         return Name(part.key, part.name, tuple(part.centre.tolist()), str(part.number))
 
     def _values(self, part: Part, briefly: bool = False) -> dict[str, Any]:
+        """Give the cells of a tissue's or region's row. `briefly` is for the first screen."""
         row = self.rows[part.key]
 
         def interval(name: str, form: str = ".3g") -> str:
@@ -110,7 +111,7 @@ class PageTables:
         if row["ratio"] is not None:
             cells["Ratio to the other side"] = interval("ratio", ".2f")
         if other := self.rows.get(f"region-{row['other_side_region']}"):
-            cells["Which lies in"] = Name(f"region-{other['region']}", other["name"])
+            cells["The other side lies in"] = Name(f"region-{other['region']}", other["name"])
         if briefly:
             return cells
         if row["ratio"] is not None:
@@ -118,10 +119,11 @@ class PageTables:
         of_all = {"mean": "Mean", "sd": "SD", "median": "Median", "iqr": "IQR"}
         cells["Voxels"] = row["voxels"]
         return cells | {
-            f"{title} of all": row[f"conductivity_{key}"] for key, title in of_all.items()
+            f"{title} of all voxels": row[f"conductivity_{key}"] for key, title in of_all.items()
         }
 
     def _departures(self) -> list[dict[str, Any]]:
+        """Give a row for each departure, whose first cell leads the viewer to it."""
         rows = []
         for number, row in enumerate(self.maps.departures, 1):
             point = [row[axis] / 1e3 for axis in "xyz"]

@@ -30,9 +30,12 @@ def found(maps: Maps) -> str:
         sentences.append(f"The map's fine detail comes from {guides}.")
     if count := len(maps.departures):
         places = "1 place" if count == 1 else f"{count} places"
-        sentences.append(f"In {places} the field clearly shows another conductivity than they do.")
+        sentences.append(
+            f"In {places} the field clearly shows another conductivity than the labels and images "
+            "suggest."
+        )
     if reason := maps.finding("departures-not-sought"):
-        sentences.append(f"Places where the field differs from them were {reason}.")
+        sentences.append(f"Places where the field differs from the anatomy were {reason}.")
     if missed := maps.finding("may-be-missed"):
         sentences.append(f"This scan may miss {missed}.")
     if resolution := maps.finding("resolution"):
@@ -46,5 +49,7 @@ def found(maps: Maps) -> str:
         f"A typical voxel is uncertain by ±{typical:.2g} S/m (one standard deviation)."
     )
     if share > _FEW:
-        sentences.append(f"In {share:.0%} of the body, that is more than ±{limit:.2g} S/m.")
+        sentences.append(
+            f"In {share:.0%} of the body, the uncertainty is more than ±{limit:.2g} S/m."
+        )
     return " ".join(sentences)

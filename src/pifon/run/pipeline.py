@@ -79,25 +79,7 @@ class Reconstruction:
                     "comes out far too low. For a head, use variant=solved.",
                 ),
             )
-        if measurement.reference is not None and not self.method.uses_reference:
-            self.warnings += (Remark("input-unused", "Only variant=solved uses --reference."),)
-        if measurement.fat_fraction is not None and not self.method.uses_reference:
-            self.warnings += (Remark("input-unused", "Only variant=solved uses the fat fraction."),)
-        if measurement.regions is not None and not self.method.uses_reference:
-            self.warnings += (
-                Remark(
-                    "input-unused",
-                    "Only variant=solved fits --regions. The others are only averaged.",
-                ),
-            )
-        if measurement.slices is not None and not self.method.fits_slice_offsets:
-            self.warnings += (
-                Remark(
-                    "slice-offsets",
-                    "The slices have phase offsets. Their steps are removed, but their smooth part "
-                    "distorts σ along the stack. Only variant=solved fits that.",
-                ),
-            )
+        self.warnings += diagnostics.of_unused(measurement, self.method)
         print_facts(briefly(self.facts, _LINES_BEFORE), self.warnings)
         diagnostics.check_sign(measurement, self.task.estimates)
 

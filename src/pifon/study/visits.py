@@ -66,7 +66,7 @@ def find_visits(dataset: Path, derivatives: Sequence[Path] | None, filters: Filt
     If `derivatives` is None, every folder in the dataset's derivatives/ is searched.
     """
     if not (dataset / DESCRIPTION).is_file():
-        raise InputError(f"{dataset} is no BIDS dataset: it has no {DESCRIPTION}.")
+        raise InputError(f"{dataset} is not a BIDS dataset, since it has no {DESCRIPTION}.")
     raw = index(dataset, is_derived=False)
     if not raw:
         raise InputError(f"{dataset} has no NIfTI image of any subject.")

@@ -190,6 +190,7 @@ class PifonModule(LightningModule):
         self.finish = Finish()  # an earlier finish was made for other weights
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
+        """Give the weighted sum of the losses, and log them on the steps that are kept."""
         step = self.global_step
         every = self.trainer.log_every_n_steps or self.schedule.steps  # type: ignore[attr-defined]
         is_recorded = step % every == 0 or step == self.schedule.steps - 1

@@ -33,7 +33,7 @@ def with_mask_in_place(scan: Body, mask: Image, motion: np.ndarray) -> Body:
     dark = ~signal_mask(scan.image)
     gain = dark[scan.mask].mean() - dark[moved].mean() if moved.any() else -1
     if gain > _MISPLACED * (1 if is_reordering(mapping_onto(mask, scan.grid)) else -1):
-        return replace(scan, mask=moved).noting("the mask is moved with the reference")
+        return replace(scan, mask=moved).noting("the mask is moved with the anatomical image")
     return scan
 
 

@@ -50,7 +50,8 @@ def from_cycles(
     coherence = [np.median(np.abs(each) / power) for each in sums]
     if max(coherence) < _COHERENT:
         raise InputError(
-            "The phases are no cycles of balanced SSFP with these --phase-increments. Give them "
+            "The phases do not fit the cycles of balanced SSFP with these --phase-increments. "
+            "Give them "
             "in degrees, in the order of the files or volumes, with the echo at half of TR."
         )
     doubled = scatter(np.angle(sums[np.argmax(coherence)]), where)

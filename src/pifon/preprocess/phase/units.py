@@ -94,7 +94,10 @@ def find_turn(
     if stated is None:
         return found
     if stated.how == "as asked":
-        warning = f"The phase is read as {stated.unit}, but it wraps as {found.unit} would."
+        warning = (
+            f"The phase is read as {stated.unit}, but it wraps as {found.unit} would. A wrong "
+            "unit scales the whole map, so check the unit that you gave."
+        )
         return stated._replace(warning=warning)
     warning = f"The sidecar gives the phase in {stated.unit}, but it wraps as {found.unit} would"
     return found._replace(warning=f"{warning}. The wraps decide, unless you give --phase-units.")

@@ -65,7 +65,10 @@ def _double_angle(single: Volume, double: Volume) -> Volume:
 def check_positive(volume: Volume) -> None:
     """Refuse a B1+ map that is negative in much of the image, as a phase is."""
     if np.sum(volume.as_real() < 0) > 0.3 * np.sum(np.abs(volume.array) > 0):
-        raise InputError(f"{volume.address} has many negative values. Is it the phase?")
+        raise InputError(
+            f"{volume.address} has many negative values, so it cannot be a B1+ map. If it is the "
+            "phase, give it as --phase."
+        )
 
 
 def placed_b1_map(volume: Volume, placer: Placer) -> Image:

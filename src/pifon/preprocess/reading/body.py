@@ -86,15 +86,24 @@ def _check_mask(body: Body, present: np.ndarray, options: ScanOptions, address: 
 def _check_anatomy(body: Body, options: ScanOptions) -> None:
     """Raise an error if the labels, regions or anatomical image show nothing inside the body."""
     if body.labels is not None and not body.labels[body.mask].any():
-        raise InputError(f"{options.labels or '--fractions'} has no label inside the body.")
+        raise InputError(
+            f"{options.labels or '--fractions'} has no label inside the body. Check that the "
+            "labels belong to this scan, and lie in its space."
+        )
     for numbers, files in (body.regions, options.regions), (body.atlas, [options.atlas]):
         if numbers is not None and not numbers[body.mask].any():
             named = listed(filter(None, files or ()))
-            raise InputError(f"{named or 'The atlas'} has no region inside the body.")
+            raise InputError(
+                f"{named or 'The atlas'} has no region inside the body. Check that the outlines "
+                "belong to this scan, and lie in its space."
+            )
     if body.reference is not None:
         shown = body.reference[body.mask & np.isfinite(body.reference)]
         if len(np.unique(shown)) < 2:
-            raise InputError(f"{options.reference} shows nothing inside the body.")
+            raise InputError(
+                f"{options.reference} shows nothing inside the body. Check that it belongs to "
+                "this scan, or leave --reference out."
+            )
 
 
 def _as_fraction(volume: Volume) -> np.ndarray:

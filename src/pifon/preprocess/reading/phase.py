@@ -67,7 +67,8 @@ def with_phase(
         scan = scan.warning(
             Remark(
                 "alternating-slices",
-                f"Every other slice along axis {axis} was turned by π. That is undone.",
+                f"Every other slice along axis {axis} was turned by π, which has been undone. "
+                "Check that the report's residual of the phase shows no stripes.",
             )
         )
 

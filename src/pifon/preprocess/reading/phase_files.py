@@ -171,14 +171,16 @@ def _contradictions(phases: list[Volume], options: ScanOptions) -> list[Remark]:
         found.append(
             Remark(
                 "option-contradicts-sidecar",
-                "--echo-times extrapolates spin echoes, which need only be averaged.",
+                "The sidecar describes spin echoes, whose phases need only be averaged. With "
+                "--echo-times they are extrapolated, which adds noise, so leave that option out.",
             )
         )
     if options.phase_increments and family in ("spin echo", "gradient echo"):
         found.append(
             Remark(
                 "option-contradicts-sidecar",
-                f"--phase-increments is for balanced SSFP, but the sidecar describes a {family}.",
+                f"--phase-increments is for balanced SSFP, but the sidecar describes a {family}. "
+                "If the sidecar is right, the map is wrong, so leave that option out.",
             )
         )
     return found

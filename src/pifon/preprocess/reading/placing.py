@@ -102,7 +102,9 @@ class Placer:
             self.warnings.append(
                 Remark(
                     "labels-lost",
-                    f"Label {listed(lost)} of {volume.address} fills no voxel of the scan.",
+                    f"Label {listed(lost)} of {volume.address} fills no voxel of the scan, so it "
+                    "gets no value. Unless the scan is a slab that misses it, check the position "
+                    "of the labels.",
                 )
             )
         return image
@@ -111,14 +113,21 @@ class Placer:
         """Give `values` the position of `volume` in the phase's frame, and check that position."""
         if of_another_patient(volume, self.main):
             self.warnings.append(
-                Remark("other-patient", f"{volume.address} has another PatientID than the phase.")
+                Remark(
+                    "other-patient",
+                    f"{volume.address} has another PatientID than the phase. Another person's "
+                    "anatomy would spoil the map, so check that all files show the same person.",
+                )
             )
         image = placed(volume, values, self.main, self.grid)
         self.warnings += self._position_warnings(volume)
         if index_map(volume, self.main) is not None:
             extent = image._replace(values=np.ones_like(image.values, np.uint8))
             if np.isnan(on_grid(extent, self.grid, order=0)).all():
-                raise InputError(f"{volume.address} does not overlap {self.main.address} in space.")
+                raise InputError(
+                    f"{volume.address} does not overlap {self.main.address} in space. Check that "
+                    "both come from the same visit, and keep the scanner's coordinates."
+                )
             self.resampled[volume.address] = None
         return image
 

@@ -58,6 +58,7 @@ class FusedNet(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, stack: Tensor, rows: Rows, *affines: Tensor) -> Tensor:
+        """Run the layers on the stacked values and derivatives, in blocks of rows."""
         sizes = [rows.dim, *(affine.shape[0] for affine in affines)]
         order, back, blocks = _plan(rows, sizes[1])
         threads = _threads(len(blocks))
@@ -76,6 +77,7 @@ class FusedNet(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        """Give the gradient by each layer's weights. Each thread sums its own blocks."""
         if torch.is_grad_enabled() or not hasattr(ctx, "kept"):
             raise RuntimeError(
                 "The built-in network's fast path allows one backward pass for each forward pass, "
