@@ -39,6 +39,15 @@ def test_the_tutorial_goes_from_nothing_to_a_map_a_table_and_a_figure(tmp_path):
         assert (tmp_path / name).is_file()
     with (tmp_path / "study/change.tsv").open() as table:
         rows = list(csv.DictReader(table, delimiter="\t"))
+    assert all(abs(float(r["change"])) < 0.05 * float(r["before"]) for r in rows[-4:])
+    assert "[HYDRA]" not in printed[-2] and "sub-01_ses-2 (2 of 2)" in printed[-2]
+    for visit in (tmp_path / "study/runs").glob("sub-*"):  # their phases are blank in the air
+        assert "no filter" in pifon.read(visit).finding("k-space")
+    image = tmp_path / "example/nifti/se.nii.gz"
+    with pytest.raises(pifon.InputError, match="looks like a magnitude image"):
+        pifon.load(phase=image)
+    with pytest.raises(pifon.InputError, match="Did you mean se_ph.nii.gz"):
+        pifon.load(phase=image.with_name("se_phase.nii.gz"))
     assert len(rows) >= 4 and all(float(row["low"]) < 0 < float(row["high"]) for row in rows)
 
 

@@ -94,7 +94,7 @@ def test_the_views_scroll_are_linked_and_have_a_window(visit, head):
     assert pictures(page)[0] != clicked[0]
     page.click("#reset")
     assert pictures(page) == clicked
-    page.select_option("#background", "The reference")
+    page.select_option("#background", "The anatomical image")
     assert pictures(page)[0] != clicked[0]
 
 

@@ -64,7 +64,7 @@ def execute(arguments: Namespace) -> None:
             row |= value_columns(
                 own[row["label"] if maps.labels is not None else None], row["quantity"]
             )
-    rows += global_rows(maps, labels, truth) + region_rows(maps)
+    rows += global_rows(maps, labels, truth) + region_rows(maps, truth)
     _print_main_figures(rows)
     write_atomically(out, to_csv([row | {"format_version": FORMAT_VERSION} for row in rows]))
     say(f"All statistics, also those of the eroded tissues, are saved in {out}.")
@@ -75,7 +75,8 @@ def _print_main_figures(rows: Rows) -> None:
     for quantity, title in _PROPERTIES.items():
         shown = []
         for row in (row for row in rows if row["quantity"] == quantity and not row["erosion"]):
-            figures = {"name": row.get("name", row.get("label"))}
+            label = "all labels" if row.get("label") == "all" else row.get("label")
+            figures = {"name": row.get("name", label)}
             if row.get("pure_median") is not None:
                 ends = (row[f"pure_median{end}"] for end in ("", "_low", "_high"))
                 figures["pure_median (95 % interval)"] = with_interval(*ends)

@@ -50,7 +50,7 @@ def execute(arguments: Namespace) -> None:
         write_nifti(out, maps)
         stored = replace(maps, warnings=result.maps.warnings)
         write_result(out / "result.h5", result._replace(maps=stored))
-    facts = [("Grid", " × ".join(map(str, shape))), ("From", how), ("Maps", str(out / "result.h5"))]
+    facts = [("Grid", " × ".join(map(str, shape))), ("Sampled by", how), ("Maps in", str(out))]
     print_facts(facts, result.maps.warnings)
 
 

@@ -62,8 +62,9 @@ def find_frequency(
         raise InputError(f"{problems[0]} Correct the sidecar, or give --frequency in Hz.")
     if not given and not stored:
         raise InputError(
-            f"{scan}: no frequency is known, since no JSON sidecar gives one. Give --frequency "
-            "in Hz, or --field-strength in tesla."
+            f"{scan}: no frequency is known, since no JSON sidecar gives one. The conductivity "
+            "depends on it. Put the image's .json file beside it, or give --frequency in Hz or "
+            "--field-strength in tesla."
         )
     first, *others = given + stored
     hertz = first.hertz(scan)

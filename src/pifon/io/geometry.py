@@ -157,10 +157,10 @@ def placed(volume: Volume, values: np.ndarray, target: Volume, grid: Grid) -> Im
 
     `values` lie on the voxels of `volume`. `target` is the image that lies on `grid`.
     """
-    mapping = index_map(volume, target)
-    if mapping is None:
+    target_to_volume = index_map(volume, target)
+    if target_to_volume is None:  # the two have the same voxels
         return Image(values.reshape(grid.volume_shape), grid.affine)
-    return Image(np.atleast_3d(values), grid.affine @ np.linalg.inv(mapping))
+    return Image(np.atleast_3d(values), grid.affine @ np.linalg.inv(target_to_volume))
 
 
 def mapping_onto(image: Image, grid: Grid) -> np.ndarray:

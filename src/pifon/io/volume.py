@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
 
@@ -170,7 +171,11 @@ def split_address(address: str) -> tuple[Path, str]:
         if end and (path := Path(address[:end]).expanduser()).exists():
             return path, address[end + 1 :].strip("/")
     path = Path(address).expanduser()
-    raise InputError(dangling(path) if path.is_symlink() else f"{address}: no such file.")
+    if path.is_symlink():
+        raise InputError(dangling(path))
+    alike = get_close_matches(path.name, [each.name for each in path.parent.glob("*")], 1, 0.8)
+    advice = f"Did you mean {alike[0]}?" if alike else "Check its name and its folder."
+    raise InputError(f"{address}: no such file. {advice}")
 
 
 def _choose(path: Path, name: str, entries: dict[str, Entry]) -> Entry:

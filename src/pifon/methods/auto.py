@@ -22,7 +22,7 @@ class Auto(SolvedOptions, TrainingOptions, Method):
         name, reason = _begun_with(task) or _by_inputs(task) or self._by_field(task)
         kind = Solved if name == "solved" else Networks
         options = {key: value for key, value in self if key in kind.model_fields}
-        return kind.model_validate(options | {"name": name}), reason
+        return kind.model_validate(options | {"name": name}), f"chosen because {reason}"
 
     def reconstruct(self, task: Task) -> Maps:
         return self.chosen_for(task)[0].reconstruct(task)
@@ -58,8 +58,10 @@ def _by_inputs(task: Task) -> tuple[str, str] | None:
     from pifon.field.lattice import Lattice
 
     scan = task.measurement
-    if scan.labels is not None or scan.reference is not None:
-        return "solved", "it can use the labels or the anatomical image (--reference)"
+    if scan.labels is not None:
+        return "solved", "it can use the labels"
+    if scan.reference is not None:
+        return "solved", "it can use the anatomical image"
     if scan.fat_fraction is not None:
         return "solved", "it can use the fat fraction"
     if scan.regions is not None:

@@ -30,7 +30,7 @@ def draw_checks(scan: Measurement, maps: Maps) -> list[Check]:
     question = "Does the outline hold the body that you want, and no air or noise?"
     checks = [Check("Mask", question, _outlined(image, scan.mask, maps))]
     for name, guide in (
-        ("reference", scan.reference),
+        ("anatomical image", scan.reference),
         ("labels", maps.labels),  # where the fit has them
         ("regions", maps.regions),
     ):
@@ -39,7 +39,10 @@ def draw_checks(scan: Measurement, maps: Maps) -> list[Check]:
             picture = _outlined(image, guide, maps)
             checks.append(Check(f"Registration of the {name}", question, picture))
     if maps.fractions:
-        question = "Does each show one kind of tissue, with no shading across the body?"
+        question = (
+            "The fit took these tissues from the labels, or found them in an image. Does each "
+            "picture show one kind of tissue, with no shading across the body?"
+        )
         checks.append(Check("Tissue fractions", question, _fractions(maps)))
     return checks
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pifon.analysis.tables import PROPERTIES, parts_of
 from pifon.data.errors import InputError
 from pifon.data.measurement import Maps, Measurement
 from pifon.data.remarks import Remark
@@ -20,6 +21,7 @@ _FEWEST_CHANNELS, _ENOUGH_CHANNELS = 2, 4
 _MOSTLY, _THROUGHOUT = 0.75, 0.8  # of the patches
 _NOISY = 0.05  # of the voxels
 _LOSSY = 0.05  # of |εc|: a smaller loss has no sign to speak of
+_SIZEABLE = 0.01  # of the body: a smaller tissue is flagged in the table alone
 _MOST_MISFIT = 2.0  # times the noise
 # Medians beyond these are far outside soft tissue's range at any field strength.
 _CONDUCTIVITY = 0.04, 3.5  # S/m
@@ -166,7 +168,7 @@ def after(
 
     A phantom whose `truth` is itself unlike tissue gets no warning of that.
     """
-    warnings = []
+    warnings = _of_undetermined(maps)
     median = medians(maps)
     true = medians(truth) if truth else {}
 
@@ -209,6 +211,21 @@ def after(
             )
         )
     return tuple(warnings)
+
+
+def _of_undetermined(maps: Maps) -> list[Remark]:
+    """Warn of sizeable tissues whose value the map shows, although the data leave it open."""
+    tissues = [part for part in parts_of(maps) if part.kind == "tissue" and part.number]
+    sizeable = [t for t in tissues if t.fitted.get("voxels", 0) > _SIZEABLE * maps.mask.sum()]
+    warnings = []
+    for name in PROPERTIES:
+        if names := [t.name for t in sizeable if not t.fitted.get(f"{name}_determined", True)]:
+            text = (
+                f"The data do not determine the {name} of: {', '.join(names)}. The 95 % interval "
+                "is too wide, so the tables leave that value out. Do not read it from the map."
+            )
+            warnings.append(Remark("undetermined", text))
+    return warnings
 
 
 def _misfit_over_noise(measurement: Measurement, estimates: Estimates, maps: Maps) -> float:

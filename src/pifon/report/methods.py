@@ -1,6 +1,7 @@
 """methods.md: a paragraph for a paper on what was done. It holds no name of a person or a file."""
 
 import platform
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
@@ -35,8 +36,8 @@ _NETWORKS = (
 _VARIANTS = {
     "solved": "The transmit field was simulated for a model of the tissue with the generalized "
     "Helmholtz equation (Yu et al., 2023), and that model was fitted to the measurement by L-BFGS "
-    "(Liu and Nocedal, 1989). The strength of its priors was estimated from the data "
-    "(Tipping, 2001).",
+    "(Liu and Nocedal, 1989). The fit was regularised by Gaussian priors, whose variances were "
+    "estimated from the data (Tipping, 2001).",
     "generalized": _NETWORKS.format("generalized"),
     "simplified": _NETWORKS.format("homogeneous"),
     "helmholtz": "The homogeneous Helmholtz equation was applied, with Savitzky-Golay filters.",
@@ -109,12 +110,13 @@ def sentences_of(maps: Maps) -> tuple[str, ...]:
         "birdcage coil.": maps.finding("anatomy"),
         "Each outlined region had an unknown of its own.": is_solved and maps.regions is not None,
         "A linear ramp of the phase was fitted as well.": maps.finding("ramp"),
-        "The magnitude of B1+ was not measured, and followed from the model.": (
-            maps.finding("modelled-magnitude")
-        ),
+        "Voxels that the model did not explain were given less weight.": maps.finding("outliers"),
+        "The magnitude of B1+ was not measured, and was simulated for an assumed relative "
+        f"permittivity{_assumed_permittivity(maps)}.": maps.finding("modelled-magnitude"),
         "The 95 % intervals cover noise, by Laplace's approximation, and the model's errors as "
         "found in simulations; they have not been validated in vivo.": is_solved,
-        "Departures from the anatomy were scored against an empirical null (Efron, 2004).": (
+        "The map was searched for places where the conductivity differs from what the anatomy "
+        "predicts, with a threshold from the scan's own scatter (Efron, 2004).": (
             maps.departure is not None
         ),
         "The value of a tissue or region is the median of its nearly pure voxels, and the "
@@ -126,6 +128,12 @@ def sentences_of(maps: Maps) -> tuple[str, ...]:
         ),
     }
     return tuple(sentence for sentence, holds in candidates.items() if sentence and holds)
+
+
+def _assumed_permittivity(maps: Maps) -> str:
+    """Give the words "of 63" from the finding that states that εr, or nothing if it does not."""
+    stated = re.search(r"permittivity( of \d+)", maps.finding("modelled-magnitude") or "")
+    return stated[1] if stated else ""
 
 
 def _acquisition(protocol: Mapping[str, Any]) -> str:

@@ -28,12 +28,12 @@ _TITLES = {
     "b1plus": "B1+ magnitude",
     "b1plus_complex": "Complex B1+",
     "magnitude": "B1+ magnitude",
-    "phase": "B1+ phase",
+    "phase": "Fitted phase of B1+",
     "channels": "Transmit channels",
     "fat_fraction": "Fat fraction",
     "virtual_coil": "Magnitude of the virtual coil",
     "weight": "Weight of each voxel",
-    "losses": "Losses",
+    "losses": "Progress of the fit",
 }
 
 

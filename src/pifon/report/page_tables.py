@@ -22,7 +22,10 @@ _COLUMNS = {
     "rmse": "RMSE",
     "nrmse": "NRMSE",
 }
-_VALUES = "Each value is the median of the nearly pure voxels, with its 95 % interval where known."
+_VALUES = (
+    "Each value is the median of the voxels that lie almost wholly within the tissue, region or "
+    "mask, with its 95 % interval where known."
+)
 _VOXELS = (
     "The MR-EPT guideline's statistics of all the voxels of each label, after erosion by a ball of "
     "0, 2 and 4 voxels. σ is in S/m. The SD is the voxels' scatter, and not an uncertainty."

@@ -23,7 +23,7 @@ from pifon.data.grid import Grid
 from pifon.data.measurement import Maps
 from pifon.data.options import Options
 from pifon.io.atomic import write_atomically
-from pifon.report.quantities import Quantity
+from pifon.report.quantities import Quantity, undetermined_labels
 
 _NORMALS = {"axial": 2, "coronal": 1, "sagittal": 0}
 _STYLES = {
@@ -75,11 +75,9 @@ def map_figure(maps: Maps, choices: Choices) -> Figure:
         present = [name for name in _STYLES if getattr(maps, name) is not None]
         raise InputError(f"This result has no {choices.quantity}. It has: {listed(present)}.")
     if choices.quantity == "permittivity" and upright.labels is not None:
-        loose = [
-            row["label"] for row in maps.tissues if not row.get("permittivity_determined", True)
-        ]
-        values = np.where(np.isin(upright.labels, loose), np.nan, values)
-        label += "; blank where not determined" * bool(loose)
+        blanked = undetermined_labels(maps)
+        values = np.where(np.isin(upright.labels, blanked), np.nan, values)
+        label += "; blank where not determined" * bool(blanked)
     low, high = Quantity(label, colours, getattr(upright, choices.quantity)).limits()
     window = (
         (-5.0, 5.0)

@@ -43,6 +43,11 @@ class Quantity:
         return low - margin, high + margin
 
 
+def undetermined_labels(maps: Maps) -> list[int]:
+    """List the labels whose permittivity the data do not determine."""
+    return [row["label"] for row in maps.tissues if not row.get("permittivity_determined", True)]
+
+
 def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict[str, Quantity]:
     """List the maps that a report can show, by name."""
     true = truth.arrays() if truth else {}
@@ -52,23 +57,23 @@ def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict
     if maps.conductivity_sd is not None:
         label = "Standard deviation of the error of σ (S/m)"
         shown["conductivity_sd"] = Quantity(label, cm.lajolla, maps.conductivity_sd)
-    loose = [row["label"] for row in maps.tissues if not row.get("permittivity_determined", True)]
-    if maps.permittivity is not None and (not loose or len(loose) < len(maps.tissues)):
-        blank = np.isin(maps.labels, loose) if maps.labels is not None else False
-        permittivity = np.where(blank, np.nan, maps.permittivity)
+    is_blanked = bool(labels := undetermined_labels(maps))
+    if maps.permittivity is not None and (not is_blanked or len(labels) < len(maps.tissues)):
+        blank = np.isin(maps.labels, labels) if maps.labels is not None else False
         shown["permittivity"] = Quantity(
-            "εr (relative); blank where not determined" if loose else "εr (relative)",
+            "εr (relative); blank where not determined" if is_blanked else "εr (relative)",
             cm.navia,
-            permittivity,
+            np.where(blank, np.nan, maps.permittivity),
             true.get("permittivity"),
         )
         if maps.permittivity_sd is not None:
             label = "Standard deviation of the error of εr"
             shown["permittivity_sd"] = Quantity(label, cm.lajolla, maps.permittivity_sd)
     if maps.b1plus is not None and not measurement.has_channels:
-        other, name = true.get("b1plus"), "Truth"
-        if other is None:
-            other, name = measurement.signal, "Measured"
+        # The fitted field is shown beside the true field, or else beside the measured field.
+        other, name = (
+            (true["b1plus"], "Truth") if "b1plus" in true else (measurement.signal, "Measured")
+        )
         shown["magnitude"] = Quantity(
             "|B1+| (the input's unit)", cm.batlow, np.abs(maps.b1plus), np.abs(other), name
         )
@@ -76,7 +81,12 @@ def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict
         shown["phase"] = Quantity("Transmit phase (rad)", cm.romaO, *phases, name, is_phase=True)
     elif maps.phase is not None:
         shown["phase"] = Quantity(
-            "Transmit phase (rad)", cm.batlow, maps.phase, measurement.phase, "Measured", True
+            "Transmit phase (rad)",
+            cm.batlow,
+            maps.phase,
+            measurement.phase,
+            "Measured",
+            is_phase=True,
         )
     if maps.fat_fraction is not None:
         shown["fat_fraction"] = Quantity("Fat / (water + fat)", cm.batlow, maps.fat_fraction)
@@ -92,7 +102,10 @@ def quantities(measurement: Measurement, maps: Maps, truth: Maps | None) -> dict
 
 def anatomy(measurement: Measurement) -> dict[str, np.ndarray]:
     """Give the anatomical images on the maps' grid, by their titles."""
-    images = {"The scan's image": measurement.image, "The reference": measurement.reference}
+    images = {
+        "The magnitude image": measurement.image,
+        "The anatomical image": measurement.reference,
+    }
     return {title: image for title, image in images.items() if image is not None}
 
 

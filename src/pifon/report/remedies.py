@@ -44,8 +44,7 @@ REMEDIES: dict[Code, str] = {
     "misregistered": "Check their outlines in the report, and give --reference so that they are "
     "registered.",
     "mirrored": "Check that the files have the right orientation.",
-    "undetermined": "Do not use that value. Less noise, larger tissues or a B1+ map narrow the "
-    "interval.",
+    "undetermined": "Do not use that value. Less noise and smaller voxels narrow the interval.",
     "uncertain-level": "Acquire more slices in 3D, and rely on contrasts more than on values.",
     "no-fat-fraction": "Acquire a Dixon scan, and give its map as --fat-fraction.",
     "implausible-value": "Do not use those values. If the whole map is off, check the phase's "

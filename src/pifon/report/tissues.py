@@ -32,16 +32,16 @@ def tissue_rows(
     return sorted(rows, key=lambda row: row["quantity"])
 
 
-def region_rows(maps: Maps) -> list[dict[str, Any]]:
+def region_rows(maps: Maps, truth: dict[str, np.ndarray]) -> list[dict[str, Any]]:
     """Give each region the statistics of all its voxels, and the value of the other tables."""
     rows = []
     regions = [part for part in parts_of(maps) if part.kind == "region"]
     for name in [name for name in PROPERTIES if getattr(maps, name) is not None]:
         for part in regions:
             values = getattr(maps, name).flat[part.voxels]
-            row = {"quantity": name, "region": part.number, "erosion": 0} | _statistics(
-                values, None
-            )
+            true = truth[name].flat[part.voxels] if name in truth else None
+            row: dict[str, Any] = {"quantity": name, "region": part.number, "erosion": 0}
+            row |= _statistics(values, true)
             if (sds := getattr(maps, f"{name}_sd")) is not None and row["voxels"]:
                 row |= mean_interval(values, sds.flat[part.voxels])
             elif f"{name}_low" in part.fitted:  # the run kept no map of its uncertainty

@@ -50,6 +50,7 @@ def found(maps: Maps) -> str:
     )
     if share > _FEW:
         sentences.append(
-            f"In {share:.0%} of the body, the uncertainty is more than ±{limit:.2g} S/m."
+            f"In {share:.0%} of the mask, the uncertainty is over {_UNCERTAIN:.0%} of the median "
+            "conductivity."
         )
     return " ".join(sentences)

@@ -76,8 +76,8 @@ class LightningTracker(Tracker):
     def __init__(self, options: Logger, folder: RunFolder) -> None:
         from lightning.pytorch import loggers
 
-        block = dict(options.lightning)
-        if block.get("save_dir", "") is None:
+        block = dict(options.lightning)  # the logger's `_target_` and its arguments
+        if "save_dir" in block and block["save_dir"] is None:  # not every logger takes a folder
             block["save_dir"] = folder.path
         self.logger = instantiated(block, "logger", loggers.Logger)  # type: ignore[type-abstract]
         self.logger.log_hyperparams(folder.record["configuration"])

@@ -163,6 +163,7 @@ class Study:
             return
         subjects = ",".join(f"'{name}'" for name in names)
         sweep = [f"phantom.subject=choice({subjects})", "hydra.sweep.subdir=${phantom.subject}"]
+        sweep.append("hydra/hydra_logging=disabled")  # it would print each job's overrides
         # Hydra composes each job of a batch before it starts the first. A cluster gets all at once.
         launcher = next((w for w in self.overrides if w.startswith("hydra/launcher=")), "=basic")
         if size := {"basic": 1, "local": _SIDE_BY_SIDE}.get(launcher.partition("=")[2]):
@@ -178,6 +179,8 @@ class Study:
                 visit, self.out
             ):
                 return  # another command has just done it
+            place = f"{list(self.visits).index(visit.name) + 1} of {len(self.visits)}"
+            print_facts([("Visit", f"{visit.name} ({place})")])
             keeps_result = not composed.overwrite and (run / "result.h5").exists()
             run_job(
                 composed,

@@ -22,6 +22,7 @@ _AIR = 0.1  # of the body's median brightness
 _NOISE = 4.0  # times the air's median, which noise hardly reaches
 _ALREADY_MASKED = 0.85  # of the voxels that have a phase, if the image finds them in the body
 _COMPARABLE = 0.3  # of the largest part's volume, which another needs in order to be kept
+_ROUGH_BRAIN = "with no --mask, the mask is taken from the magnitude image, without the scalp"
 
 
 def signal_mask(image: np.ndarray) -> np.ndarray:
@@ -64,8 +65,7 @@ def with_own_mask(scan: Body) -> Body:
         return scan
     if not is_head:
         return replace(scan, mask=body).noting("with no --mask, the body is all that gives signal")
-    note = "with no --mask, the body is taken from the magnitude image, without the apparent scalp"
-    return replace(scan, mask=body).noting(note)
+    return replace(scan, mask=body).noting(_ROUGH_BRAIN)
 
 
 def with_walls_left_out(scan: Body) -> Body:
@@ -150,7 +150,8 @@ def with_brain_mask(scan: Body, present: np.ndarray) -> Body:
                 mask & (scan.image > _AIR * np.median(scan.image[scan.mask]))
             )
             if brain.may_be_head(own, mask):
-                note = f"the body is a head, so the mask is the brain that deepbet finds in {name}"
+                note = f"with no --mask, the mask is the brain that deepbet finds in {name}"
+                scan = replace(scan, notes=tuple(n for n in scan.notes if n != _ROUGH_BRAIN))
                 scan = replace(scan, protocol={**scan.protocol, "body": "brain", "mask": "deepbet"})
                 return replace(scan, mask=_with_outer_csf(mask, scan)).noting(note)
     return scan

@@ -20,6 +20,7 @@ from pifon.data.kspace import BROAD, KSpace, Window
 _FEWEST_VOXELS = 16  # along an axis, for it to have a spectrum
 _LEAST_NOISE = 2e-4  # of the signal: an image with less shows no filter
 _STEP = np.log(10)  # by which ln S falls, at the least, where the acquisition ends
+_LEAST_FALL = np.log(1.5)  # by which any window lowers ln S of the noise, at the end of k-space
 _REACHES = 0.4, 0.8  # of the Nyquist limit: a longer reach cannot be told from a window
 _SMOOTH = 2.0  # voxels: the standard deviation of the Gaussian that parts signal from detail
 _LOWEST = 0.25  # wave number, below which that Gaussian has taken the noise away too
@@ -161,14 +162,17 @@ def _tapers(
         return float(np.abs(np.log(ratios)).mean() + _WORTHWHILE * np.count_nonzero(tapers))
 
     def candidates(axis: int) -> list[float]:
-        """List the tapers to try along an axis, with broad tapers only if the power falls enough.
+        """List the tapers to try along an axis, as far as the power falls toward its end.
 
-        Ringing that is the same in each slice looks like a broad window, except at the end of
-        k-space.
+        Anatomy makes the power fall too, but only a window lowers the floor of the noise. Ringing
+        that is the same in each slice looks like a broad window, except at the end of k-space.
         """
-        line = np.log(np.moveaxis(power, axis, 0)[:, :2, :2].mean((1, 2)))
-        waves = k[axis].ravel()
-        falls = line[waves > _LOWEST].max() - line[-2:].min() > _STEP
+        planes, is_fine = np.moveaxis(power, axis, 0), k[axis].ravel() > _LOWEST
+        floor = np.log(np.median(planes, (1, 2)))
+        if np.median(floor[is_fine]) - floor[-2:].min() < _LEAST_FALL:
+            return [0.0]
+        line = np.log(planes[:, :2, :2].mean((1, 2)))
+        falls = line[is_fine].max() - line[-2:].min() > _STEP
         return [taper for taper in _TAPERS if falls or taper < BROAD]
 
     choices = product(*(candidates(axis) if axis in axes else [0.0] for axis in range(3)))

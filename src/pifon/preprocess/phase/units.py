@@ -90,7 +90,7 @@ def find_turn(
         return stated
     if wraps is None:
         return _from_values(volume, values) or _from_plausibility(volume, values, conductivity_with)
-    found = Turn(wraps, "from the size of its wraps")
+    found = Turn(wraps, "as the size of its wraps shows")
     if stated is None:
         return found
     if stated.how == "as asked":

@@ -149,7 +149,7 @@ def _combination(times: list[float]) -> str:
     if len(set(times)) == 1:
         return f"{len(times)} repeats are averaged"
     listed = ", ".join(f"{1e3 * time:.4g}" for time in sorted(set(times)))
-    return f"the echoes at {listed} ms are extrapolated to zero"
+    return f"the echoes at {listed} ms are extrapolated to TE = 0"
 
 
 def _in_radians(
@@ -178,7 +178,9 @@ def _in_radians(
         if turn not in said:
             said.add(turn)
             low, high = np.percentile(phase[where], [0, 100])
-            body = body.noting(f"phase from {low:.4g} to {high:.4g} in {turn.unit}, {turn.how}")
+            body = body.noting(
+                f"the phase runs from {low:.4g} to {high:.4g} in {turn.unit}, {turn.how}"
+            )
             body = body.warning(Remark("phase-unit", turn.warning)) if turn.warning else body
     return phases, body
 

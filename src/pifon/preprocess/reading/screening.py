@@ -13,6 +13,7 @@ from pifon.io.kinds import is_anatomical, is_of_an_array
 from pifon.io.options import ScanOptions
 from pifon.io.sidecar import Sidecar
 from pifon.physics.medium import HIGH_FIELD
+from pifon.preprocess.masks.found import signal_mask
 from pifon.preprocess.phase.faults import OF_AN_ARRAY
 from pifon.preprocess.reading.phase_files import PhaseFiles
 from pifon.preprocess.tools.bias import bias_field
@@ -62,8 +63,11 @@ def magnitude_as_phase(files: PhaseFiles, body: Body, options: ScanOptions) -> l
     stored = files.phases[0].array.reshape(body.mask.shape)
     if files.in_radians or np.nanmin(stored) < 0:
         return []
-    inside = stored[body.mask & np.isfinite(stored)]
-    air = stored[~ndimage.binary_dilation(body.mask, iterations=2) & np.isfinite(stored)]
+    # With no mask and no magnitude image, only the file's own values can show where the air is.
+    has_body = body.image is not None or not body.mask.all()
+    mask = body.mask if has_body else signal_mask(np.nan_to_num(stored, posinf=0))
+    inside = stored[mask & np.isfinite(stored)]
+    air = stored[~ndimage.binary_dilation(mask, iterations=2) & np.isfinite(stored)]
     # In the air, a phase is one value, or smooth, or spread over its whole range.
     is_dark = (
         len(np.unique(air)) > 4
@@ -76,10 +80,13 @@ def magnitude_as_phase(files: PhaseFiles, body: Body, options: ScanOptions) -> l
     )
     if not (is_dark or is_image):
         return []
-    evidence = "it equals the scan's image" if is_image else "its values are low in the air"
+    evidence = "it equals the magnitude image" if is_image else "its values are low in the air"
     problem = f"{files.phases[0].address} looks like a magnitude image and not a phase: {evidence}."
     if options.phase_units == "auto" and options.phase_turn is None:
-        raise InputError(f"{problem} Give the phase, or state its --phase-units.")
+        raise InputError(
+            f"{problem} Give the phase, whose name ends in _ph after dcm2niix. If this file is "
+            "the phase, state its --phase-units."
+        )
     return [Remark("wrong-kind-of-image", problem)]
 
 

@@ -87,12 +87,22 @@ class SineNet(nn.Module):
         return torch.addmm(output[:, -1], points, output[:, :-1].T)
 
     def carry(self, points: Tensor, carried: int, laplacian: bool) -> tuple[Tensor, Jet]:
-        """Compute the values at the leading points, and a `Jet` at the last `carried` points."""
+        """Evaluate the network, and carry its derivatives through the layers for some points.
+
+        Args:
+            points: (n, dim). The first points get only a value, and the last get derivatives too.
+            carried: The number of those last points.
+            laplacian: Whether they get the Laplacian besides the gradient.
+
+        Returns:
+            The values (n − carried, outputs) at the first points, and a `Jet` at the last points.
+        """
         count, dim = points.shape
         rows = Rows(count, carried, dim, laplacian)
         stack = torch.cat([points, _own_derivatives(rows, points.dtype, points.device)])
         affines = self._affines()
         net = fastest_net() if stack.is_cpu and stack.dtype == torch.float32 else plain_net
         value, gradient, curvature = rows.split(net(stack, rows, *affines))
-        leading, value = (value + affines[-1][:, -1]).split([count - carried, carried])
+        bias = affines[-1][:, -1]
+        leading, value = (value + bias).split([count - carried, carried])
         return leading, Jet(value, gradient, curvature)

@@ -53,11 +53,13 @@ class Phase(DataTerm):
         self.weights, self.data = [start.signal_weights], tensor(start.phase)
         self.conjugate_phasor = torch.polar(torch.ones_like(self.data), -self.data)
         self.inner = tensor(box.lattice.inner)
-        # h ∗ φ = φ + blurring ∗ ∇²φ, which unlike φ itself does not jump at the body's edge.
+        # The point spread is applied as h ∗ φ = φ + blurring ∗ ∇²φ, since unlike φ itself, ∇²φ
+        # does not jump at the body's edge.
         laplacian = tensor(sum(4 * np.sin(np.pi / 2 * k) ** 2 for k in box.wave_numbers))
         self.blurring = (1 - self.point_spread) / laplacian.clamp(min=1e-9)
         self.is_filtered = bool(self.blurring.abs().max() > 1e-6)
-        # Only a scanner's samples are of a medium that is finer than the voxels.
+        # Real tissue has finer detail than the model's voxels, so the model's phase is sharpened by
+        # this multiple of its Laplacian. A scan with no magnitude image may be a voxel phantom's.
         self.sharpening = 0.0 if measurement.image is None else _SHARPENING
 
     def residuals(self, parts: Parts, fields: Tensor) -> list[Tensor]:

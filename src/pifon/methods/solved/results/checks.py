@@ -7,8 +7,7 @@ from pifon.data.measurement import Maps, Measurement
 from pifon.data.remarks import Remark
 from pifon.methods.solved.fit.rounds import Round
 from pifon.methods.solved.model.guidance import Guidance
-from pifon.methods.solved.model.medium import Properties
-from pifon.methods.solved.results.findings import SIZEABLE, SOURCES, UNRELATED, is_guided, joined
+from pifon.methods.solved.results.findings import SOURCES, UNRELATED, is_guided
 from pifon.methods.solved.results.posterior import Posterior
 from pifon.preprocess.phase.faults import OF_AN_ARRAY
 
@@ -57,7 +56,7 @@ def warnings_of(
     found += _of_implausible(posterior, scan)
     if final.model.is_body and scan.fat_fraction is None:
         found.append(_NO_FAT_FRACTION)
-    found += _of_undetermined(posterior, scan, maps)
+    found += _of_permittivity(posterior, scan, maps)
     if posterior.is_mirrored:
         found.append(
             Remark(
@@ -70,25 +69,16 @@ def warnings_of(
     return tuple(found)
 
 
-def _of_undetermined(posterior: Posterior, scan: Measurement, maps: Maps) -> list[Remark]:
-    """Warn of values that a map shows although the data leave them open."""
-    texts = []
-    has_detail = maps.tissues or scan.has_channels or _is_uniform(posterior)
-    if maps.permittivity is not None and not has_detail:
-        texts.append(
-            "The data do not determine the permittivity's detail, which mostly follows the "
-            "conductivity's. Only its overall level is measured. Give --labels to get a value for "
-            "each tissue."
-        )
-    sizeable = [r for r in maps.tissues if r["label"] and r["voxels"] > SIZEABLE * scan.mask.sum()]
-    for name in Properties._fields:
-        if loose := [str(r["label"]) for r in sizeable if not r.get(f"{name}_determined", True)]:
-            texts.append(
-                f"The data do not determine the {name} of label{'s' * (len(loose) > 1)} "
-                f"{joined(loose)}, since the 95 % interval is too wide. The tables leave that "
-                "value out, so do not read it from the map. Smaller voxels narrow the interval."
-            )
-    return [Remark("undetermined", text) for text in texts]
+def _of_permittivity(posterior: Posterior, scan: Measurement, maps: Maps) -> list[Remark]:
+    """Warn if the map of εr shows detail that the data leave open."""
+    if maps.permittivity is None or maps.tissues or scan.has_channels or _is_uniform(posterior):
+        return []
+    text = (
+        "The data do not determine the permittivity's detail, which mostly follows the "
+        "conductivity's. Only its overall level is measured. Give --labels to get a value for "
+        "each tissue."
+    )
+    return [Remark("undetermined", text)]
 
 
 def _of_budget(final: Round) -> list[Remark]:

@@ -21,7 +21,7 @@ SOURCES = {
 _OUTLIER_WEIGHT = 0.25  # of its full weight, below which a voxel is reported as an outlier
 UNRELATED = 0.15  # of the map's variance: a guide that explains less does not fit the field
 _GUIDING = 0.5  # of the map's variance: the map departs everywhere from a guide that explains less
-SIZEABLE = 0.01  # of the body: a smaller label is flagged in the table alone
+_SIZEABLE = 0.005  # of the body: the report does not show a smaller tissue's fraction
 _MOST_SHOWN = 6  # tissues whose fractions a report shows
 
 
@@ -60,7 +60,7 @@ def findings(
     fitting = [SOURCES[source] for source, share in explained.items() if share > UNRELATED]
     if fitting and "fat" not in explained and scan.fat_fraction is not None:
         fitting.insert(1, SOURCES["fat"])
-    listed = joined(fitting)
+    listed = _joined(fitting)
     found = [(Remark("guides" if listed else "no-guides", "Guided by"), listed or "nothing")]
     if model.is_body:
         is_asked = model.options.anatomy == "body"
@@ -77,7 +77,7 @@ def findings(
         )
         found.append((Remark("departures-not-sought", "Departures from the anatomy"), reason))
     if "motion" in state.covariances:
-        found.append((Remark("shift", "Alignment"), _described_shift(posterior.guidance)))
+        found.append((Remark("shift", "Alignment"), _described_shift(posterior.guidance, scan)))
     if scan.kspace:
         found.append((Remark("k-space", "K-space"), scan.kspace.described(scan.grid.spacing)))
     if model.observation.ramp is not None:
@@ -113,19 +113,20 @@ def findings(
     return (*found, (Remark("may-be-missed", "May be missed"), missed))
 
 
-def joined(names: list[str]) -> str:
+def _joined(names: list[str]) -> str:
     """Join names as in a sentence: "a, b and c"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def _described_shift(guidance: Guidance) -> str:
+def _described_shift(guidance: Guidance, scan: Measurement) -> str:
     """Say in words which guides the fit has moved, and how far."""
-    moved = joined([SOURCES[str(guide.source)] for guide in guidance.guides if guide.is_movable])
+    moved = _joined([SOURCES[str(guide.source)] for guide in guidance.guides if guide.is_movable])
     verb = "was" if moved == SOURCES["reference"] else "were"
     shift, size = guidance.shift(unit=1e-3)
     mean = ", ".join(f"{each:+.1f}" for each in shift)
+    by = "by" if scan.registration is None else "after the registration by a further"
     return (
-        f"{moved.capitalize()} {verb} shifted by {size:.1f} mm to match the phase (on average "
+        f"{moved.capitalize()} {verb} shifted {by} {size:.1f} mm to match the phase (on average "
         f"{mean} mm along x, y, z)."
     )
 
@@ -147,5 +148,5 @@ def largest_fractions(posterior: Posterior, scan: Measurement) -> dict[str, Imag
             scatter(fractions[n].numpy(), scan.mask), scan.grid.affine
         )
         for n, name in names.items()
-        if guidance.body_shares[n] > SIZEABLE / 2
+        if guidance.body_shares[n] > _SIZEABLE
     }
