@@ -210,8 +210,9 @@ def _permittivity(final: Round, level: Tensor, relative: Tensor) -> tuple[Tensor
         return final.objective.medium.properties(parts | changed).permittivity
 
     imaginary = level / (angular(model.measurement.frequency) * EPS0)  # what σ̄ adds to εc
-    usual, prior = parts["permittivity"].median(), model.options.priors.permittivity**2
-    contrast = nearby((relative - relative.median()).abs(), model.lattice)
+    lean, prior = final.guidance.lean, model.options.priors.permittivity**2
+    usual = lean(parts["permittivity"]).median()
+    contrast = nearby((relative - lean(relative).median()).abs(), model.lattice)
     share = np.hypot(float(_volume_error(relative, model.lattice)), CONTRAST_ERROR / 2)
     error = share * contrast * imaginary / with_logs(usual)  # of ln εr
     error = error * (not model.observation.has_b1_in_every_voxel)
