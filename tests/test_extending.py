@@ -64,6 +64,7 @@ def doubled(b1, eps_c, k0_squared, coupling):
     return pifon.residuals.simplified(b1, eps_c, 2 * k0_squared)
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_a_residual_that_the_configuration_names_is_the_one_that_is_solved(monkeypatch):
     monkeypatch.setitem(sys.modules, "mine", type(sys)("mine"))

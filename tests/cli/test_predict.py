@@ -7,6 +7,7 @@ from scans import AFFINE, SIDES, nifti_options
 from pifon.io.result import read_result
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("variant", ["generalized", "helmholtz"])
 def test_a_finer_grid_agrees_with_the_run_where_their_voxels_coincide(tmp_path, variant):
     affine = np.diag([1, -1, 1, 1]) @ AFFINE[[2, 0, 1, 3]]  # the array lies along y, z, x

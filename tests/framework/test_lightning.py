@@ -142,6 +142,7 @@ def test_a_checkpoint_keeps_its_residual_or_asks_for_it(tmp_path, residual):
     assert found == expected != other
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_a_checkpoint_answers_in_si_units_at_points_in_metres(tmp_path):
     turn = Rotation.from_rotvec([0, 0, 2.0]).as_matrix() * [-1, 1, 1]

@@ -72,6 +72,7 @@ def test_two_balls_keep_their_values_whatever_lies_between_their_phases(seed, wr
     assert np.nanstd(second.phase - first.phase - offsets) < 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("coarse", [False, True], ids=["in each voxel", "on its own grid"])
 def test_the_scale_of_a_b1_map_changes_only_the_stored_field(inclusion, coarse):
     def scaled(factor):
@@ -86,6 +87,7 @@ def test_the_scale_of_a_b1_map_changes_only_the_stored_field(inclusion, coarse):
     np.testing.assert_allclose(second.b1plus, factor * first.b1plus, rtol=ROUNDING)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_order_and_direction_of_the_axes_change_nothing(inclusion, seed):
     rng = np.random.default_rng(seed)
@@ -130,6 +132,7 @@ def test_a_priors_spread_is_a_key(inclusion):
     assert values[1] < 1.5 * values[0]  # it is truly 2.9 times as high
 
 
+@pytest.mark.long
 def test_the_stored_labels_move_with_the_fit_unless_registration_is_off(inclusion):
     core = inclusion.labels == 2
     off = replace(

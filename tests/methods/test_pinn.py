@@ -38,6 +38,7 @@ def test_a_short_training_recovers_known_properties_and_completes_the_field(vari
     assert np.abs(maps.b1plus - clean.signal).mean() < 0.004 * clean.magnitude.max()
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_the_phase_alone_gives_a_varying_conductivity_alone():
     scan, conductivity = radial_phase((32, 32, 1), 0.005, slope=100)
@@ -122,6 +123,7 @@ def test_the_papers_recipe_is_composed_as_published(
     assert batch.values.norm(dim=1).max() == pytest.approx(1)
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_the_papers_recipe_takes_steps():
     measurement = make_case(compose(["phantom=mie"])).measurement

@@ -181,7 +181,8 @@ def test_each_of_hundreds_of_regions_gets_an_interval(patient, tmp_path):
     parcels = 2 + np.ravel_multi_index(tuple(np.indices(lesion.shape) // 4), (20, 20, 20))
     maps = pifon.reconstruct(replace(scan, regions=np.where(lesion, 1, parcels)), out=tmp_path)
     rows = maps.region_values
-    assert len(rows) > 200 and read_result(tmp_path).maps.region_values == rows
+    assert len(rows) > 200
+    np.testing.assert_equal(read_result(tmp_path).maps.region_values, rows)  # some ratios are NaN
     true = [truth.conductivity[scan.mask & (maps.regions == row["region"])].mean() for row in rows]
     held = [
         r["conductivity_low"] < t < r["conductivity_high"] for r, t in zip(rows, true, strict=True)

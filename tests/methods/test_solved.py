@@ -39,6 +39,7 @@ def inclusion(simulate):
     return scan, truth.conductivity == 1
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_labels_give_tissue_values_and_invent_no_contrast(inclusion, tmp_path):
     scan, core = inclusion
@@ -94,6 +95,7 @@ def test_misregistered_labels_are_moved_back_and_told(inclusion):
     assert np.abs(maps.conductivity - np.where(core, 1, 0.35))[scan.mask].mean() < 0.03
 
 
+@pytest.mark.long
 @pytest.mark.accuracy
 def test_a_single_label_gets_the_value_of_most_of_its_voxels(inclusion):
     scan, core = inclusion
@@ -102,6 +104,7 @@ def test_a_single_label_gets_the_value_of_most_of_its_voxels(inclusion):
     assert maps.conductivity[core].mean() == pytest.approx(1, rel=0.3)
 
 
+@pytest.mark.long
 def test_a_permittivity_that_the_data_leave_open_is_flagged(tmp_path):
     labels = np.ones((20, 18, 16), int)
     labels[9:11, 8:10, 7:9] = 5

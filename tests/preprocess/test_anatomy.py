@@ -50,6 +50,7 @@ def csf_error(scan):
     return np.abs(csf - mean(LABELS == Label.CSF)[scan.mask]).mean()
 
 
+@pytest.mark.long
 def test_the_image_beside_the_phase_is_found_and_masks_the_brain(phase):
     scan = pifon.load(phase=phase)
     assert any("x.nii.gz is taken as the magnitude image" in note for note in scan.notes)
@@ -60,6 +61,7 @@ def test_the_image_beside_the_phase_is_found_and_masks_the_brain(phase):
     assert pifon.load(phase=phase, magnitude=phase.with_name("x.nii.gz")).image is None
 
 
+@pytest.mark.long
 def test_a_bids_image_is_found(phase):
     phase.with_name("x.nii.gz").rename(phase.with_name("sub-1_part-mag_T2w.nii.gz"))
     renamed = phase.rename(phase.with_name("sub-1_part-phase_T2w.nii.gz"))
@@ -84,6 +86,7 @@ def test_finer_segmentations_become_the_same_fractions(phase, tmp_path, form):
     assert len(label_guide(scan).tissues) <= 5
 
 
+@pytest.mark.long
 def test_labels_that_a_program_replaces_lose_their_finer_original(phase, tmp_path):
     labels = save_nifti(tmp_path / "l.nii", LABELS.astype("u1"), FINE_AFFINE)
     scan = pifon.load(phase=phase, labels=labels)

@@ -81,6 +81,7 @@ def test_swapped_echoes_are_refused_and_reversed_ones_told(fresh, times, snr, se
     assert "reverse order" in reverse.warnings[0]
 
 
+@pytest.mark.long
 @FEW
 @given(
     st.sampled_from([(1.2, 2.8, 4.4, 6), (1.1, 2.2, 3.3), (1, 2, 3, 4, 5, 6)]),

@@ -86,6 +86,7 @@ def test_phase_cycles_are_combined_after_the_coils(tmp_path):
     assert is_right(load(tmp_path, files, combine_coils=True, phase_increments=increments))
 
 
+@pytest.mark.long
 def test_dicom_and_bids_say_themselves_that_they_hold_coils(tmp_path):
     coils = np.moveaxis(noisy(COILS), -1, 0)
     tags = [

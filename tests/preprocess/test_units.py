@@ -62,6 +62,7 @@ VENDORS = [  # turn, lowest value, step, sidecar
 ]
 
 
+@pytest.mark.long
 @settings(max_examples=120)
 @given(
     vendor=st.sampled_from(VENDORS),

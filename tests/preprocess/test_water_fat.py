@@ -31,6 +31,7 @@ def scan_of(folder, times, fat=FAT, b0=B0, sign=1, polarity=0.0, snr=60, body=BO
     return pifon.load(frequency=FREQUENCY, echo_times=times, **files | options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("polarity", [0, 0.8])
 @pytest.mark.parametrize(

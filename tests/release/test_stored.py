@@ -119,6 +119,7 @@ def test_a_stopped_run_is_refused_for_other_data(commands, capsys):
     assert "different configuration or input" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_a_sweep_is_summarized_and_its_jobs_are_skipped(commands):
     summary = Path("sweep/summary.csv").read_text()
     Path("sweep/summary.csv").unlink()

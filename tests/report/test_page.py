@@ -15,6 +15,7 @@ from pifon.data.measurement import Case
 from pifon.run.config import compose
 from pifon.run.pipeline import run
 
+pytestmark = pytest.mark.long
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 
 
@@ -49,7 +50,6 @@ def pictures(page):
     return page.eval_on_selector_all("#views canvas", "all => all.map(each => each.toDataURL())")
 
 
-@pytest.mark.long
 def test_the_values_under_the_pointer_are_those_of_the_result(visit, head):
     (folder, truth), page = head, visit(head[0])
     with h5py.File(folder / "result.h5") as file:

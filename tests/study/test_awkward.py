@@ -129,6 +129,7 @@ def test_a_warning_that_every_visit_has_leaves_none_ok(tmp_path):
     assert (tmp_path / "derivatives/pifon/group.html").read_text().count("holds B0") == 1
 
 
+@pytest.mark.long
 def test_the_derivatives_pass_the_official_validator(tmp_path):
     write_ball(tmp_path / "data", "sub-1")
     write_ball(tmp_path / "data", "sub-2_ses-a")
