@@ -125,7 +125,7 @@ def test_the_commands_of_the_newcomers_page_run(tmp_path, monkeypatch):
     assert len(commands) >= 4
     for command in commands:
         assert pifon(*shlex.split(command)) == 0, command
-    for result in ("result", "guided", "result-1mm"):
+    for result in ("first", "result", "result-t1"):
         conductivity = nibabel.load(tmp_path / result / "conductivity.nii.gz").get_fdata()
         assert np.nanmedian(conductivity) == pytest.approx(CONDUCTIVITY, rel=0.05)
 

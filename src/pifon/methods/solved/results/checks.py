@@ -180,8 +180,8 @@ def _of_motion(guidance: Guidance, scan: Measurement) -> list[Remark]:
     axis = np.abs(shift).argmax()
     direction = ("+" if shift[axis] > 0 else "−") + "xyz"[axis]
     advice = (
-        "check their registration"
-        if is_registered
+        "check their outlines in the report"
+        if is_registered or (scan.reference is not None and scan.image is not None)
         else "give both --reference and --image, which lets pifon register them"
     )
     return [
