@@ -18,7 +18,7 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from bench_solved import RELEASE, fine, solved, stencil
+from bench_solved import RELEASE, fine, reading, solved, stencil
 from channels import third_party_case
 from harness import (
     OUTPUTS,
@@ -239,7 +239,7 @@ def ingredients() -> list[Row]:
 
 
 if __name__ == "__main__":
-    usual = [networks, beside_release, answers, stencil, solved, fine]
+    usual = [networks, beside_release, answers, stencil, solved, reading, fine]
     studies = {study.__name__: study for study in [*usual, steps, rate, ingredients]}
     for study in [studies[name] for name in sys.argv[1:]] or usual:
         # Each in a fresh process, since a child's peak memory starts at its parent's.

@@ -1,10 +1,13 @@
 """The solved variant's speed: beside release 0.3, at 1 mm, and beside the memory's bandwidth."""
 
+import os
 import shutil
+import subprocess
+import sys
 
 import fine_head
 import numpy as np
-from harness import OUTPUTS, best_of, reconstruct, release_source, timed
+from harness import OUTPUTS, ROOT, best_of, reconstruct, release_source, timed
 from heads import HEAD, Row
 from protocols import BRAIN, PATIENT, files_of
 
@@ -43,6 +46,22 @@ def solved() -> list[Row]:
         pairs = [(released(*words), reconstruct(FOLDER / name, *words)) for _ in range(REPEATS)]
         for code, costs in zip((RELEASE, "now"), zip(*pairs, strict=True), strict=True):
             rows.append({"scan": name, "code": code} | min(costs, key=lambda c: c["seconds"]))
+    return rows
+
+
+def reading() -> list[Row]:
+    """Time `pifon.load` on the measured brain beside the release's, as the best of four calls."""
+    echoes = sorted(map(str, BRAIN.glob("gre_e?_ph.nii.gz")))
+    mask = str(BRAIN / "t1_mask.nii.gz")
+    sources = {RELEASE: release_source(RELEASE), "now": ROOT / "src"}
+    rows = []
+    for form, phase in {"NIfTI": echoes, "DICOM": str(BRAIN / "dicom")}.items():
+        call = f"lambda: pifon.load(phase={phase!r}, mask={mask!r})"
+        script = f"import pifon, timeit; print(min(timeit.repeat({call}, number=1, repeat=4)))"
+        for code, source in sources.items():
+            environment = os.environ | {"PYTHONPATH": str(source)}
+            seconds = subprocess.check_output([sys.executable, "-c", script], env=environment)
+            rows.append({"files": form, "code": code, "seconds": float(seconds)})
     return rows
 
 
