@@ -183,7 +183,8 @@ def test_each_of_hundreds_of_regions_gets_an_interval(patient, tmp_path):
     rows = maps.region_values
     assert len(rows) > 200
     np.testing.assert_equal(read_result(tmp_path).maps.region_values, rows)  # some ratios are NaN
-    true = [truth.conductivity[scan.mask & (maps.regions == row["region"])].mean() for row in rows]
+    own = (truth.conductivity[scan.mask & (maps.regions == row["region"])] for row in rows)
+    true = list(map(np.median, own))  # as a region's value is a median
     held = [
         r["conductivity_low"] < t < r["conductivity_high"] for r, t in zip(rows, true, strict=True)
     ]

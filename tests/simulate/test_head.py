@@ -24,6 +24,7 @@ def test_k_space_keeps_a_long_wave_in_its_place_and_loses_a_short_one():
     np.testing.assert_allclose(_truncated(fine, 3), wave((6, 4, 2), 3, 2), atol=1e-9)
 
 
+@pytest.mark.long
 def test_the_scanner_has_the_snr_that_is_asked_for(simulate):
     (noisy, truth), (clean, _) = (simulate(*SMALL_HEAD, f"noise.snr={s}") for s in (40, "null"))
     white = truth.conductivity < 0.35
