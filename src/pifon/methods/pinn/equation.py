@@ -34,7 +34,8 @@ class ScaledEquation(nn.Module):
         self.function = _named(own) if isinstance(own, str) else own or built_in
         self.is_built_in = self.function is built_in
         coupling = torch.tensor(coupling_matrix(np.array(bore), axes), dtype=torch.complex64)
-        # DDP cannot always share complex buffers.
+        # This matrix joins ∇B1+ with ∇εc. It is kept as real numbers, since DDP cannot always share
+        # complex buffers.
         self.register_buffer("coupling", torch.view_as_real(coupling), persistent=False)
 
     def forward(self, signal: Jet, offset: Tensor, properties: Jet) -> Tensor:
@@ -59,6 +60,7 @@ class ScaledEquation(nn.Module):
         b1 = Jet(*(_complex(part) for part in field))
         if channels > 1:
             properties = Jet(*(part.tile(channels) for part in properties))
+        # εc = εr − iσ/(ωε0), so the second property enters with a minus sign.
         eps_c = Jet(*(_complex(part).conj() for part in properties))
         residual = self.function(b1, eps_c, k_squared, coupling).resolve_conj()
         return torch.view_as_real(residual).view_as(signal.value)

@@ -38,7 +38,16 @@ class Rows(NamedTuple):
 
 
 def sine_layer(stack: Tensor, affine: Tensor, rows: Rows) -> Tensor:
-    """Apply one sine layer to a stack in plain PyTorch, on any device and in any precision."""
+    """Apply one sine layer to a stack in plain PyTorch, on any device and in any precision.
+
+    Args:
+        stack: (rows, inputs) the values v of the layer's inputs, with their derivatives below.
+        affine: (outputs, inputs + 1) the weights W, with the bias b as the last column.
+        rows: Which rows of `stack` hold the values, the gradients and the Laplacians.
+
+    Returns:
+        (rows, outputs) sin(Wv + b) with its derivatives, in the same layout.
+    """
     z, gradient, laplacian = rows.split(stack @ affine[:, :-1].T)
     z = z + affine[:, -1]
     sin, cos = z.sin(), rows.tail(z).cos()
