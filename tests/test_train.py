@@ -55,6 +55,7 @@ def test_a_mistake_gets_one_line_and_status_2(tmp_path, override, cause):
         ("schedule.steps=0", "schedule.steps=0 cannot be used"),
         ("+schedule.stepz=1", "Unknown option schedule.stepz"),
         ("+colour=red", "Unknown option colour"),
+        ("snr=50", "Did you mean noise.snr?"),
         ("+trainer.speed=11", "speed"),
         ("phantom=file", "Give --b1"),
     ],

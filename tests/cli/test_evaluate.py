@@ -56,7 +56,19 @@ def test_the_command_erodes_by_balls_and_scores_against_a_table_or_a_map(tmp_pat
         assert float(overall["nrmse_99"]) == pytest.approx(
             0.05 / np.sqrt(np.mean(true**2)), rel=0.08
         )
-    assert "median" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "label 2" in printed and "median" in printed
+    assert f"NRMSE over all labels is {float(overall['nrmse']):.3g}." in printed
+
+
+def test_labels_that_the_run_did_not_have_are_shown_by_their_names(tmp_path, capsys):
+    labels = 1 + (np.indices((8, 8, 8), np.uint8)[0] // 4)
+    write_result(tmp_path / "result.h5", Result(maps_of(0.5 * labels), 128e6, {}))
+    address = save_nifti(tmp_path / "tubes.nii", labels, np.diag([2.0, 2, 2, 1]))
+    (tmp_path / "tubes.tsv").write_text("index\tname\n1\tbath\n2\tsaline\n")
+    assert pifon("evaluate", tmp_path, "--labels", address) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert any(line.split()[:3] == ["bath", "256", "0.5"] for line in lines)
 
 
 def test_a_result_of_a_later_release_or_none_at_all_is_refused(tmp_path, capsys):

@@ -99,6 +99,15 @@ def test_doubtful_physics_is_warned_of_on_screen_and_in_the_report(
     assert warning in (out / "report.html").read_text()
 
 
+def test_a_refusal_during_the_background_imports_ends_with_its_message_alone(tmp_path):
+    blank = save_nifti(tmp_path / "t1.nii", 0 * MAGNITUDE)
+    words = [*nifti_options(tmp_path), "--reference", blank, "--out", tmp_path / "out"]
+    command = [sys.executable, "-m", "pifon", "reconstruct", *map(str, words)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 2 and "empty or constant" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "pifon", "reconstruct", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -53,7 +53,7 @@ def csf_error(scan):
 @pytest.mark.long
 def test_the_image_beside_the_phase_is_found_and_masks_the_brain(phase):
     scan = pifon.load(phase=phase)
-    assert any("x.nii.gz is taken as the magnitude image" in note for note in scan.notes)
+    assert any("the magnitude image is taken from" in n and "x.nii.gz" in n for n in scan.notes)
     assert scan.mask[mean(LABELS >= Label.GREY) > 0.9].mean() > 0.995
     assert scan.mask[mean(LABELS == Label.SCALP) > 0.9].mean() < 0.2
     assert not scan.mask[mean(LABELS) == 0].any()

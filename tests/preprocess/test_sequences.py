@@ -168,6 +168,14 @@ def test_what_is_no_rf_phase_is_refused_by_name_unless_the_user_insists(tmp_path
     assert kind in load(tmp_path, PHASE, sidecar, phase_units="radians").warnings[0]
 
 
+def test_one_echo_of_a_field_map_is_refused_with_the_advice_to_give_all(tmp_path):
+    with pytest.raises(pifon.InputError, match="give them all"):
+        load(tmp_path, PHASE, {"SeriesDescription": "B0map"})
+    with pytest.raises(pifon.InputError) as refusal:
+        load(tmp_path, PHASE, {"Units": "Hz"})
+    assert "give them all" not in str(refusal.value)
+
+
 @pytest.mark.parametrize(
     "sidecar, warned",
     [

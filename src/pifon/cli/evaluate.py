@@ -1,14 +1,16 @@
 """`pifon evaluate`."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pifon.analysis.tables import parts_of
 from pifon.data.errors import InputError
+from pifon.data.legend import Legend
 from pifon.data.measurement import Maps
 from pifon.data.terminal import say
 from pifon.io.atomic import write_atomically
@@ -19,6 +21,8 @@ from pifon.io.result import read_result
 from pifon.io.table import Rows, print_table, to_csv, with_interval
 from pifon.io.tissues import read_tissue_table
 from pifon.io.volume import Volume
+from pifon.preprocess.anatomy.outlines import named
+from pifon.report.summary import print_facts
 from pifon.report.tissues import global_rows, region_rows, tissue_rows, value_columns
 
 FORMAT_VERSION = 4  # docs/architecture.md says what the earlier ones lack
@@ -65,26 +69,39 @@ def execute(arguments: Namespace) -> None:
                 own[row["label"] if maps.labels is not None else None], row["quantity"]
             )
     rows += global_rows(maps, labels, truth) + region_rows(maps, truth)
-    _print_main_figures(rows)
+    names, problems = _names(labels, arguments.labels) if arguments.labels else ({}, [])
+    print_facts([], tuple(problems))
+    _print_main_figures(rows, names)
     write_atomically(out, to_csv([row | {"format_version": FORMAT_VERSION} for row in rows]))
     say(f"All statistics, also those of the eroded tissues, are saved in {out}.")
 
 
-def _print_main_figures(rows: Rows) -> None:
+def _names(labels: np.ndarray, address: str) -> tuple[Mapping[int, str], list[str]]:
+    """Read the labels' names from any table beside their file, and list that table's problems."""
+    legend, problems = named(Legend(), np.unique(labels).tolist(), {"labels": address})
+    return legend.labels, problems
+
+
+def _print_main_figures(rows: Rows, names: Mapping[int, str]) -> None:
     """Print a table for each property, with the rows and columns that fit on a terminal."""
     for quantity, title in _PROPERTIES.items():
-        shown = []
-        for row in (row for row in rows if row["quantity"] == quantity and not row["erosion"]):
-            label = "all labels" if row.get("label") == "all" else row.get("label")
-            figures = {"name": row.get("name", label)}
-            if row.get("pure_median") is not None:
-                ends = (row[f"pure_median{end}"] for end in ("", "_low", "_high"))
-                figures["pure_median (95 % interval)"] = with_interval(*ends)
-            others = "voxels", "mean", "std", "median", "iqr", "nrmse"
-            shown.append(figures | {key: row[key] for key in others if key in row})
-        if shown:
+        uneroded = [row for row in rows if row["quantity"] == quantity and not row["erosion"]]
+        overall = [row for row in uneroded if row.get("label") == "all"]
+        if shown := [_main_figures(row, names) for row in uneroded if row not in overall]:
             say(f"{title}:")
             print_table(shown)
+        for row in overall:
+            say(f"The NRMSE over all labels is {row['nrmse']:.3g}.")
+
+
+def _main_figures(row: Mapping[str, Any], names: Mapping[int, str]) -> dict[str, Any]:
+    """Choose the columns of a tissue or a region that the terminal shows."""
+    figures = {"name": row.get("name") or names.get(row["label"]) or f"label {row['label']}"}
+    if row.get("pure_median") is not None:
+        ends = (row[f"pure_median{end}"] for end in ("", "_low", "_high"))
+        figures["pure_median (95 % interval)"] = with_interval(*ends)
+    others = "voxels", "mean", "std", "median", "iqr", "rmse"
+    return figures | {key: row[key] for key in others if key in row}
 
 
 def _on_grid(

@@ -232,6 +232,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         arguments.overrides += stray
         rest = [word for word in rest if word not in stray]
     if rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        commands.choices[arguments.command].error(f"unrecognized arguments: {' '.join(rest)}")
     with exit_with_message():
         import_module(f"pifon.cli.{arguments.command}").execute(arguments)

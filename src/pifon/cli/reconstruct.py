@@ -5,7 +5,7 @@ from typing import Any
 
 from pifon.data.errors import InputError
 from pifon.data.options import parse
-from pifon.data.process import import_meanwhile
+from pifon.data.process import importing_meanwhile
 from pifon.io.archive import is_archive
 from pifon.io.options import SCAN_FIELDS, ScanOptions
 from pifon.io.volume import opened, split_address
@@ -36,6 +36,6 @@ def _run(arguments: Namespace, given: dict[str, Any]) -> None:
         )
     # Paths join after Hydra has done its work, since its grammar would alter them.
     update = {"phantom": config.phantom | given, "output_dir": str(arguments.out)}
-    if "reference" in given:  # its registration leaves a core idle
-        import_meanwhile("torch")
-    run(config.model_copy(update=update), arguments.out)
+    # The registration of an anatomical image leaves a core idle.
+    with importing_meanwhile(["torch"] if "reference" in given else []):
+        run(config.model_copy(update=update), arguments.out)

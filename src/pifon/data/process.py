@@ -4,7 +4,8 @@ import atexit
 import ctypes
 import gc
 import os
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from threading import Thread
 
@@ -43,9 +44,18 @@ def spin_briefly() -> None:
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
 
 
-def import_meanwhile(*modules: str) -> None:
-    """Import modules in a thread, while the caller does work that releases the GIL."""
-    Thread(target=lambda: [import_module(name) for name in modules]).start()
+@contextmanager
+def importing_meanwhile(modules: Sequence[str]) -> Iterator[None]:
+    """Import modules in a thread, while the caller does work that releases the GIL.
+
+    The block waits for the imports at its end, since they would fail once Python begins to exit.
+    """
+    thread = Thread(target=lambda: [import_module(name) for name in modules])
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
 
 
 def return_memory() -> None:

@@ -45,11 +45,13 @@ REMEDIES: dict[Code, str] = {
     "registered.",
     "mirrored": "Check that the files have the right orientation.",
     "undetermined": "Do not use that value. Less noise and smaller voxels narrow the interval.",
-    "uncertain-level": "Acquire more slices in 3D, and rely on contrasts more than on values.",
+    "uncertain-level": "Give --reference or --labels if you have not, or acquire more slices in "
+    "3D. Until then, rely on contrasts more than on values.",
     "no-fat-fraction": "Acquire a Dixon scan, and give its map as --fat-fraction.",
     "implausible-value": "Do not use those values. If the whole map is off, check the phase's "
     "unit, the voxel size and the frequency.",
-    "misfit": "Look at the residual of the phase in the report, and tighten the mask.",
+    "misfit": "Look at the residual of the phase in the report, and tighten the mask. For the "
+    "networks, also raise schedule.steps.",
     "not-converged": "Raise variant.iterations, or schedule.steps for the networks.",
     "protocols-differ": "Use one protocol and the same inputs for both visits.",
 }

@@ -117,4 +117,13 @@ def configuration_errors() -> Iterator[None]:
         yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
         cause = str(error).split("Config search path")[0].split("    full_key")[0]
+        unknown = re.match(r"Could not override '(\w+)'", cause)
+        if unknown and (meant := _keys_named(unknown[1])):
+            cause = f"there is no key {unknown[1]}. Did you mean {' or '.join(meant)}?"
         raise InputError(f"Bad configuration: {' '.join(cause.split())}") from None
+
+
+def _keys_named(name: str) -> list[str]:
+    """List the keys that end in this name, such as noise.snr, in the blocks of every run."""
+    defaults, blocks = compose(), ("noise", "variant", "network", "schedule", "trainer")
+    return [f"{block}.{name}" for block in blocks if name in getattr(defaults, block)]

@@ -45,6 +45,8 @@ def read_body(
     seeks_brain = body is not whole and options.phase_kind != "relative"
     if mask is None and body.mask.all():
         body = body.noting("with no --mask and no background, every voxel is in the body")
+    elif mask is None and body is whole:
+        body = body.noting("with no --mask, the body is all that has a phase")
     reference = placer.given(options.reference, Volume.as_real)
     if reference and np.ptp(finite_or_zero(reference.values)) == 0:
         raise InputError(

@@ -48,7 +48,7 @@ def _beside(files: PhaseFiles, options: ScanOptions, placer: Placer) -> list[Vol
     if any(index_map(volume, placer.main) is not None for volume in volumes):
         raise InputError(f"{found[0]} is on another grid.")
     names = ", ".join(map(str, found))
-    placer.notes.append(f"{names} is taken as the magnitude image; --image none leaves it out")
+    placer.notes.append(f"the magnitude image is taken from {names}; --image none leaves it out")
     return volumes
 
 

@@ -141,6 +141,8 @@ def screened(files: PhaseFiles, options: ScanOptions) -> list[Remark]:
             problem = f"{volume.address} is {kind}, and not the phase of the RF field."
             if kind.part.endswith(" part"):
                 problem += " --real and --imaginary take the two parts."
+            elif kind_of(volume.sidecar, alone=False).part in ("phase", "unknown"):
+                problem += " If it is one echo of several, give them all."
             if options.phase_units == "auto" and options.phase_turn is None:
                 raise InputError(
                     f"{problem} Give the phase of a spin echo, of balanced SSFP, or of several "

@@ -34,6 +34,7 @@ _CAUSES = {
         "true slow change of the tissue. The conductivity is therefore uncertain by ±{:.2g} S/m.",
     ),
 }
+_ADD_ANATOMY = "To narrow that, give an anatomical image as --reference, or give --labels."
 _NO_FAT_FRACTION = Remark(
     "no-fat-fraction",
     "This scan shows the body below the neck, and no input tells fat from other bright tissue. A "
@@ -129,6 +130,8 @@ def _of_level(posterior: Posterior, scan: Measurement, explained: dict[str, floa
             continue
         if cause == "receive" and model_holds and "combination" not in scan.protocol:
             found.append(Remark("receive-array", f"{text.format(size)} {OF_AN_ARRAY}"))
+        elif cause == "receive" and scan.reference is None and scan.labels is None:
+            found.append(Remark("uncertain-level", f"{text.format(size)} {_ADD_ANATOMY}"))
         else:
             found.append(Remark("uncertain-level", text.format(size)))
     return found
