@@ -4,6 +4,7 @@ import json
 import struct
 from types import SimpleNamespace
 
+from helpers import wait_for
 from wandb.proto.wandb_internal_pb2 import Record
 
 BLOCK, HEADER = 32768, 7
@@ -28,9 +29,11 @@ def _values(items):
 
 
 def read_runs(folder):
-    """The offline runs of one run's folder, oldest first."""
-    runs = []
-    for path in sorted(folder.glob("wandb/offline-run-*/*.wandb")):
+    """The offline runs of one run's folder, oldest first. The last one must have ended."""
+    runs, paths = [], sorted(folder.glob("wandb/offline-run-*/*.wandb"))
+    if paths:  # W&B's own process may still be writing when `finish` returns
+        wait_for(lambda: any(r.HasField("exit") for r in _records(paths[-1].read_bytes())), 60)
+    for path in paths:
         records = list(_records(path.read_bytes()))
         run = next((record.run for record in records if record.HasField("run")), Record().run)
         runs.append(
