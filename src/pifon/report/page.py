@@ -81,12 +81,13 @@ def make_report(
 
 def _subject(config: dict[str, Any]) -> str:
     """Say whose report this is, by a pseudonym or a file's name. No tag of the patient is used."""
-    phantom, folder = config["phantom"], Path(str(config["output_dir"])).name
+    phantom = config["phantom"]
     if phantom.get("kind") != "file":
         job = config.get("logger", {}).get("run_name")  # in a sweep, it has the swept values
-        return f"A simulated phantom ({job or folder})"
+        return f"A simulated phantom ({job})" if job else "A simulated phantom"
     files = np.ravel(phantom.get("phase") or phantom.get("b1") or phantom.get("real") or [""])
     labels = dict.fromkeys(re.findall(r"(?<![^\W_])(?:sub|ses)-[A-Za-z0-9+]+", files[0]))
+    folder = Path(str(config["output_dir"])).name
     name = f"{folder} ({Path(files[0]).name})" if files[0] else folder
     return str(phantom.get("subject") or "_".join(labels) or name)
 
