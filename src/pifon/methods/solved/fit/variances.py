@@ -102,8 +102,9 @@ def _shared_variance(
 def _eligibility(precision: Tensor, inlier_weights: Tensor, rising_fluid: Tensor) -> Tensor:
     """Rate from 0 to 1 how far each bump may have a variance of its own. All arrays are (bumps,).
 
-    A bump may have none if the data hardly see it, or if it lies among outliers. Nor may a bump
-    that raises σ and is half in fluid: `rising_fluid` is fluid's share of such bumps, and else 0.
+    The rating is 0 if the data hardly see the bump, or if it lies among outliers. It is also 0 if
+    the bump raises σ and at least half of it lies in fluid, since flow looks the same.
+    `rising_fluid` is the share of a bump that lies in fluid if the bump raises σ, and otherwise 0.
     """
     reliable = inlier_weights * (1 - 2 * rising_fluid).clamp(min=0)
     return reliable**_STRICTNESS * (precision > precision.mean() / _HARDLY_SEEN)
