@@ -10,8 +10,8 @@ from heads import Row, in_parallel, quietly
 from scipy import ndimage
 
 import pifon
+from pifon.data.case import Case
 from pifon.data.image import Image
-from pifon.data.measurement import Case
 from pifon.data.voxels import blocks_of, scatter
 from pifon.preprocess.anatomy.companions import with_labels
 from pifon.report.metrics import nrmse, score

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 import pifon
+from pifon.data.case import Case
 from pifon.data.image import Image
-from pifon.data.measurement import Case
 from pifon.io.result import read_result
 from pifon.methods.registry import build_method
 from pifon.methods.trial import misfit_ratio

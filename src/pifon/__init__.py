@@ -14,7 +14,8 @@ from pifon.data.errors import ConvergenceError, InputError, PifonError, StorageE
 if TYPE_CHECKING:
     from pifon.api import load, plot, prepare, read, reconstruct
     from pifon.data.grid import Grid
-    from pifon.data.measurement import Maps, Measurement
+    from pifon.data.maps import Maps
+    from pifon.data.measurement import Measurement
     from pifon.methods.base import Method, Task
     from pifon.methods.pinn.module import PifonModule
     from pifon.methods.pinn.sampling import Batch, PifonData
@@ -52,7 +53,7 @@ _HOMES = {
     "Block": "methods.solved.model.blocks",
     "Grid": "data.grid",
     "Jet": "physics.jet",
-    "Maps": "data.measurement",
+    "Maps": "data.maps",
     "Measurement": "data.measurement",
     "Method": "methods.base",
     "PifonData": "methods.pinn.sampling",

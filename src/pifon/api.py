@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pifon.data.case import Case
 from pifon.data.errors import InputError
-from pifon.data.measurement import Case, Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.options import parse
 from pifon.io.options import SCAN_FIELDS, ScanOptions
 from pifon.io.result import read_result

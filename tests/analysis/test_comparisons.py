@@ -13,7 +13,7 @@ from scipy.ndimage import binary_erosion
 import pifon
 from pifon.analysis.change import change_between
 from pifon.analysis.sides import with_other_sides
-from pifon.data.measurement import ErrorParts
+from pifon.data.maps import ErrorParts
 
 
 @pytest.mark.parametrize("turn, shift", [(0, (0, 0, 0)), (14, (7, -3, 2))])

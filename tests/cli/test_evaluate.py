@@ -10,7 +10,7 @@ from skimage.morphology import ball, erosion
 
 from pifon import Grid, Maps
 from pifon.data.grid import NiftiFrame
-from pifon.data.measurement import as_motion
+from pifon.data.on_grid import as_motion
 from pifon.io.result import Result, write_result
 from pifon.io.table import to_csv
 from pifon.report.tissues import tissue_rows

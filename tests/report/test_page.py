@@ -10,8 +10,8 @@ from helpers import SMALL_HEAD, uniform_scan
 from playwright.sync_api import expect
 
 import pifon
+from pifon.data.case import Case
 from pifon.data.grid import Grid
-from pifon.data.measurement import Case
 from pifon.run.config import compose
 from pifon.run.pipeline import run
 

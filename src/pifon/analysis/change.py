@@ -9,7 +9,7 @@ from nibabel.affines import apply_affine, from_matvec
 from pifon.analysis.tables import Part, parts_of, pure, value_in
 from pifon.data.errors import InputError
 from pifon.data.image import Image
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.remarks import Remark
 from pifon.io.geometry import resample
 from pifon.preprocess.anatomy.registration import register

@@ -12,7 +12,7 @@ from nibabel.affines import apply_affine
 from scipy import ndimage, optimize
 
 from pifon.analysis.tables import SIDES, Part, parts_of, pure, value_in
-from pifon.data.measurement import ErrorParts, Maps
+from pifon.data.maps import ErrorParts, Maps
 from pifon.data.remarks import Remark
 from pifon.preprocess.anatomy.segmentations import tissue_of
 from pifon.preprocess.tools.noise import NORMAL_95

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.voxels import nearest_index, scatter
 
 _MAPS = "conductivity", "conductivity_sd", "permittivity", "permittivity_sd"

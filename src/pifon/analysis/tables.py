@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import ndimage
 
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.preprocess.anatomy import segmentations
 from pifon.preprocess.tools.noise import NORMAL_95
 

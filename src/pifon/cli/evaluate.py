@@ -11,7 +11,7 @@ import numpy as np
 from pifon.analysis.tables import parts_of
 from pifon.data.errors import InputError
 from pifon.data.legend import Legend
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.terminal import say
 from pifon.io.atomic import write_atomically
 from pifon.io.geometry import index_map, resample

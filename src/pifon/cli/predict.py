@@ -8,7 +8,7 @@ import numpy as np
 
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.io.exports import write_nifti
 from pifon.io.geometry import resample
 from pifon.io.images import read_image

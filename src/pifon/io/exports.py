@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 
 from pifon.data.grid import Grid, NiftiFrame
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.io.atomic import write_atomically
 from pifon.io.result import FORMAT_VERSION, UNITS
 

@@ -13,7 +13,8 @@ from pifon import __version__
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid, NiftiFrame
 from pifon.data.legend import Legend
-from pifon.data.measurement import ErrorParts, Maps, as_motion
+from pifon.data.maps import ErrorParts, Maps
+from pifon.data.on_grid import as_motion
 from pifon.data.remarks import Code, Remark, code_of
 from pifon.io.atomic import write_atomically
 

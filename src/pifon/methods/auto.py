@@ -1,7 +1,7 @@
 """`variant=auto`, which chooses a method. docs/variants.md has the measurements behind its rule."""
 
 from pifon.data.errors import InputError
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.methods.base import Method, Task
 from pifon.methods.pinn.method import Networks, TrainingOptions
 from pifon.methods.solved.method import Solved

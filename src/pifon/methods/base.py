@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.options import Options
 from pifon.methods.checkpoints import Checkpoints
 from pifon.preprocess.estimates.local_fits import Estimates

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from pifon.data.errors import PifonError
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.methods.base import Task
 from pifon.methods.pinn.finish import MOST_VOXELS
 from pifon.methods.pinn.method import Networks, TrainingOptions

@@ -8,7 +8,8 @@ from scipy import ndimage
 from skimage.feature import canny
 from skimage.segmentation import find_boundaries
 
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.report.quantities import anatomy
 from pifon.report.sheet import GAP, PANEL, Sheet, png
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from pifon.analysis.tables import PROPERTIES, parts_of
 from pifon.data.errors import InputError
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.remarks import Remark
 from pifon.data.voxels import along_channels
 from pifon.methods.base import Method

@@ -8,7 +8,7 @@ from cmcrameri import cm
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.io.table import columns_of
 from pifon.report.quantities import Quantity
 from pifon.report.sheet import GAP, PANEL, Sheet, png

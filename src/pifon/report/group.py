@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy import ndimage
 
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 
 _HIGHEST = 2.5  # S/m: one scale for all, so that they can be compared. group.html names it
 _HEIGHT = 110  # pixels

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pifon import __version__
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.physics.medium import PROTON_HZ_PER_TESLA
 
 _REFERENCES = {

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.voxels import along_channels
 
 

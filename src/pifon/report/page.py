@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pifon.data.measurement import Case, Maps
+from pifon.data.case import Case
+from pifon.data.maps import Maps
 from pifon.io.table import Rows
 from pifon.report.checks import draw_checks
 from pifon.report.figures import channel_figure, draw

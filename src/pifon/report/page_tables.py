@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 
 from pifon.analysis.tables import Part, parts_of, row_of
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.io.result import UNCERTAINTY
 from pifon.io.table import Rows, with_interval
 from pifon.report.tissues import tissue_rows

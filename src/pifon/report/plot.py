@@ -20,7 +20,7 @@ from scipy import ndimage
 from pifon.analysis.tables import Part, parts_of
 from pifon.data.errors import InputError, listed
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.options import Options
 from pifon.io.atomic import write_atomically
 from pifon.report.quantities import Quantity, undetermined_labels

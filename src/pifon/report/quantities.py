@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from cmcrameri import cm
 
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.report.metrics import aligned, as_fitted
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 
 PANEL, GAP = 2.5, 0.35  # inches
 _PLANES = {2: "axial (x →, y ↑)", 1: "coronal (x →, z ↑)", 0: "sagittal (y →, z ↑)"}

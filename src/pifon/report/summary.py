@@ -4,7 +4,8 @@ from collections import Counter
 from typing import Any
 
 from pifon.analysis.tables import parts_of, row_of
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.remarks import code_of
 from pifon.data.terminal import say
 from pifon.io.table import with_interval

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from pifon.analysis.tables import PROPERTIES, SIDES, Part, parts_of, row_of, statistics
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.preprocess.tools.noise import NORMAL_95
 from pifon.report.metrics import nrmse
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.report.metrics import coverage, medians
 
 _UNCERTAIN = 0.25  # of the median conductivity, as a standard deviation

@@ -9,7 +9,8 @@ from cmcrameri import cm
 from scipy import ndimage
 
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.report.plot import ends_of
 from pifon.report.quantities import Quantity, anatomy, phase_residual
 

@@ -2,8 +2,8 @@
 
 from pkgutil import resolve_name
 
+from pifon.data.case import Case
 from pifon.data.errors import InputError
-from pifon.data.measurement import Case
 from pifon.data.options import parse
 from pifon.preprocess.reading.scan import read_scan
 from pifon.run.config import Config

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pifon.data.case import Case
 from pifon.data.errors import ConvergenceError, InputError
-from pifon.data.measurement import Case, Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.process import return_memory
 from pifon.data.remarks import Remark
 from pifon.io.atomic import write_atomically, write_json

@@ -9,7 +9,8 @@ from scipy import ndimage
 from pifon import __version__
 from pifon.analysis.sides import with_other_sides
 from pifon.data.legend import Legend
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.methods.base import Task
 
 _MARGIN = 0.008  # m around the body in which the anatomy is kept. A face lies further out

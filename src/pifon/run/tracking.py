@@ -11,7 +11,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from pifon.data.errors import InputError
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.options import Options, instantiated, parse
 from pifon.io.atomic import write_atomically
 from pifon.io.table import to_csv

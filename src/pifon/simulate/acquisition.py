@@ -8,9 +8,11 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
+from pifon.data.case import Case
 from pifon.data.grid import Grid
 from pifon.data.image import Image
-from pifon.data.measurement import Body, Case, Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Body, Measurement
 from pifon.data.options import Options
 from pifon.data.voxels import blocks_of
 from pifon.preprocess.anatomy.companions import with_anatomy, with_magnitude

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from pifon.data.case import Case
 from pifon.data.grid import Grid
-from pifon.data.measurement import Case
 from pifon.io.atomic import write_atomically, write_json
 from pifon.io.exports import as_nifti
 from pifon.simulate.anatomy import Label

@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from scipy.special import h2vp, hankel2, jv, jvp
 
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.options import Options
 from pifon.physics.medium import LIGHT_SPEED, angular, complex_permittivity, vacuum_wavenumber
 from pifon.simulate.phantom import Phantom

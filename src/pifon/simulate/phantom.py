@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pydantic import PositiveFloat
 
+from pifon.data.case import Case
 from pifon.data.errors import InputError
-from pifon.data.measurement import Case, Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.options import Fraction, Options
 from pifon.data.voxels import along_channels
 from pifon.preprocess.anatomy.companions import with_magnitude

@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import NonNegativeInt
 from scipy.spatial.transform import Rotation
 
+from pifon.data.case import Case
 from pifon.data.grid import Grid
-from pifon.data.measurement import Case, Maps
+from pifon.data.maps import Maps
 from pifon.data.options import Options
 from pifon.data.voxels import blocks_of
 from pifon.physics.medium import PROTON_HZ_PER_TESLA

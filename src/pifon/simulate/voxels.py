@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_
 
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.options import Options, parse
 from pifon.data.voxels import scatter
 from pifon.io.tissues import read_tissue_table

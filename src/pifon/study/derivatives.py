@@ -12,7 +12,7 @@ from pifon import __version__
 from pifon.analysis.tables import COLUMNS, parts_of, row_of
 from pifon.data.errors import InputError
 from pifon.data.legend import Legend
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.io.atomic import write_atomically, write_json
 from pifon.io.exports import nifti_of
 from pifon.io.options import SCAN_FIELDS, ScanOptions

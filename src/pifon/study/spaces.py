@@ -8,7 +8,7 @@ import numpy as np
 from pifon.analysis.spaces import in_space
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.io.images import read_image
 from pifon.study.visits import Visit
 

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg, lgmres, spilu, sps
 
 from pifon.data.errors import ConvergenceError, InputError
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.voxels import scatter
 from pifon.methods.base import Task
 from pifon.methods.classical.derivatives import Classical, savitzky_golay

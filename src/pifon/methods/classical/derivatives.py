@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.options import Options
 from pifon.data.remarks import Remark
 from pifon.methods.base import Method

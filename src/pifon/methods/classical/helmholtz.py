@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.voxels import scatter
 from pifon.methods.base import Task
 from pifon.methods.classical.derivatives import Classical, savitzky_golay

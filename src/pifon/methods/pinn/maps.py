@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from pifon.data.errors import InputError
 from pifon.data.grid import Grid
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.remarks import Remark
 from pifon.data.voxels import scatter
 from pifon.methods.pinn.finish import Trained, finished, finished_medium

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 from pydantic import Field, NonNegativeInt
 
 from pifon.data.errors import InputError
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.options import Options, imported
 from pifon.methods.base import Method, Task
 from pifon.methods.pinn.recipe import Network, Schedule

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from pifon.data.errors import ConvergenceError, InputError
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.methods.pinn.equation import ScaledEquation, name_of
 from pifon.methods.pinn.finish import Finish, finished_medium
 from pifon.methods.pinn.maps import PointValues, maps_of, positions_of, values_at

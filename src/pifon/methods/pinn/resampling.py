@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.remarks import Remark
 from pifon.data.voxels import nearest_index
 from pifon.methods.base import Task

@@ -15,7 +15,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from threadpoolctl import threadpool_limits
 
 from pifon.data.errors import InputError, PifonError
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.data.options import instantiated
 from pifon.data.remarks import Remark
 from pifon.methods.base import Task, log_nothing

@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from pifon.data.measurement import Maps
+from pifon.data.maps import Maps
 from pifon.methods.base import Method, Task
 from pifon.methods.solved.options import SolvedOptions
 

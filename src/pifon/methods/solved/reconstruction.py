@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pifon.data.measurement import Maps, Measurement, as_motion
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
+from pifon.data.on_grid import as_motion
 from pifon.data.process import return_memory
 from pifon.data.progress import progress_bar
 from pifon.data.remarks import Remark

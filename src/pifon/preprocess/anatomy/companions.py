@@ -11,7 +11,8 @@ import numpy as np
 
 from pifon.data.grid import Grid, is_reordering
 from pifon.data.image import Image
-from pifon.data.measurement import AnyBody, Body, Measurement, as_motion
+from pifon.data.measurement import AnyBody, Body, Measurement
+from pifon.data.on_grid import as_motion
 from pifon.data.remarks import Remark
 from pifon.io.geometry import mapping_onto, resample
 from pifon.preprocess.anatomy.registration import register

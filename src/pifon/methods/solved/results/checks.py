@@ -3,7 +3,8 @@
 import numpy as np
 from nibabel.affines import apply_affine
 
-from pifon.data.measurement import Maps, Measurement
+from pifon.data.maps import Maps
+from pifon.data.measurement import Measurement
 from pifon.data.remarks import Remark
 from pifon.methods.solved.fit.rounds import Round
 from pifon.methods.solved.model.guidance import Guidance

@@ -7,7 +7,8 @@ import numpy as np
 from nibabel.affines import apply_affine
 from skimage.segmentation import find_boundaries
 
-from pifon.data.measurement import ErrorParts, Measurement
+from pifon.data.maps import ErrorParts
+from pifon.data.measurement import Measurement
 from pifon.data.remarks import Remark
 from pifon.methods.solved.results.posterior import Posterior, Spread
 from pifon.preprocess.tools.noise import NORMAL_95
