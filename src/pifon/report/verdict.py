@@ -34,6 +34,11 @@ def found(maps: Maps) -> str:
             f"In {places} the field clearly shows another conductivity than the labels and images "
             "suggest."
         )
+        if maps.finding("anatomy"):
+            sentences.append(
+                "Below the neck, such a place is often the model's own error and not a lesion, "
+                "however high its score."
+            )
     if reason := maps.finding("departures-not-sought"):
         sentences.append(f"Places where the field differs from the anatomy were {reason}.")
     if missed := maps.finding("may-be-missed"):
